@@ -1,0 +1,1 @@
+"""CF files to tensors and back, and our own file formats."""
