@@ -1,0 +1,85 @@
+"""Hand stencils to `torch.compile` when the work ahead repays the compilation.
+
+The choice depends on the size of the job and never on timing, so a rerun rounds the same way.
+"""
+
+import contextlib
+import contextvars
+import functools
+import logging
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+from learn_lu.kernels.compiler import find_compiler
+
+log = logging.getLogger(__name__)
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Eager stencils get through this many values in about the time of one compilation.
+WORTH_COMPILING = 1e8
+
+_fusing = contextvars.ContextVar("fusing", default=False)
+_failed = False
+
+
+@contextlib.contextmanager
+def fusing(work: float = float("inf")) -> Iterator[None]:
+    """Compile the `fused` functions in this block if they will update `work` values in all.
+
+    LEARN_LU_COMPILE=0 turns compilation off, and LEARN_LU_COMPILE=1 forces it.
+    """
+    setting = os.environ.get("LEARN_LU_COMPILE")
+    wanted = setting == "1" or _fusing.get() or work >= WORTH_COMPILING
+    token = _fusing.set(wanted and setting != "0")
+    try:
+        yield
+    finally:
+        _fusing.reset(token)
+
+
+def fused(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function` inside `fusing`. Its first argument is a tensor with the batch in front.
+
+    The batch size stays symbolic and the grid's shape does not, so a new batch size reuses the
+    compiled code, and the loops over the grid have constant bounds.
+    """
+
+    @functools.cache
+    def compiled() -> Callable[P, R]:
+        return torch.compile(function, dynamic=False, fullgraph=True, recompile_limit=64)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        global _failed
+        if torch.compiler.is_compiling() or not _can_fuse(args[0]):
+            return function(*args, **kwargs)
+        try:
+            return compiled()(*_with_symbolic_batch(args), **kwargs)  # type: ignore[arg-type]
+        except torch._dynamo.exc.BackendCompilerFailed as error:
+            _failed = True
+            reason = str(error).strip().splitlines()[0]
+            log.warning("torch.compile failed (%s), so stencils run in plain torch.", reason)
+            return function(*args, **kwargs)
+
+    return call
+
+
+def _can_fuse(first: Any) -> bool:
+    if _failed or not _fusing.get():
+        return False
+    return first.is_cuda or (first.is_cpu and find_compiler() is not None)
+
+
+def _with_symbolic_batch(args: tuple[Any, ...]) -> list[Any]:
+    """Mark the batch axis of the leading tensor arguments, on views so that callers' stay clean."""
+    marked = list(args)
+    for position, value in enumerate(args):
+        if not isinstance(value, torch.Tensor):
+            break
+        marked[position] = value.contiguous().view_as(value)
+        torch._dynamo.maybe_mark_dynamic(marked[position], 0)
+    return marked
