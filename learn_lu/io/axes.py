@@ -3,8 +3,10 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
+import cftime
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
@@ -41,7 +43,8 @@ _USUAL_NAMES: dict[Role, str] = {
     "y": r"n?y|y[cghqtv]|y_\w+|eta_\w+|n?j|south_north|northing",
     "z": r"n?z|z[cflt]|z_\w+|[pmn]?lev(el)?s?|\w+_level|lv_\w+|depth\w*|height\w*|altitude"
     r"|isobaric\w*|pressure|layer|sigma|s_rho|s_w|bottom_top|st_ocean",
-    "time": r"n?t|times?|time_?(\d+|step|counter)|(valid|ocean)_time|initial_time\d\w*|date(time)?",
+    "time": r"n?t|times?|time_?(\d+|step|counter)|(valid|ocean|init|forecast_reference)_time"
+    r"|initial_time(\d\w*)?|date(time)?",
     "member": r"number|realizations?|members|ens(emble)?(_?member)?|member_id",
     "lead": r"step|lead_?time|prediction_timedelta|forecast_(period|time\d)",
 }
@@ -103,10 +106,14 @@ def find_dim(ds: xr.Dataset | xr.DataArray, *roles: Role) -> str | None:
 
 def role_of(ds: xr.Dataset | xr.DataArray, name: Hashable) -> Role | None:
     """What the dimension or coordinate `name` measures, if that can be told."""
+    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
+    return role_by_description(name, variables.get(name))
+
+
+def role_by_description(name: Hashable, variable: xr.Variable | None) -> Role | None:
+    """`role_of` for a variable that is not part of a Dataset, or for a bare dimension."""
     if name in _OWN_NAMES:
         return _OWN_NAMES[str(name)]
-    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
-    variable = variables.get(name)
     attrs = {} if variable is None else variable.attrs
     text = {key: value for key, value in attrs.items() if isinstance(value, str)}
     by_name = _role_by_name(str(name))
@@ -120,9 +127,15 @@ def role_of(ds: xr.Dataset | xr.DataArray, name: Hashable) -> Role | None:
         return "x" if role == "lon" else "y"
     if role in ("x", "y") and units.startswith("deg"):
         return "lon" if role == "x" else "lat"
-    if role is None and variable is not None and (" since " in units or variable.dtype.kind == "M"):
+    if role is None and variable is not None and (" since " in units or _holds_dates(variable)):
         return "time"
     return role
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O" and variable.ndim < 2 and variable.size:
+        return isinstance(variable.values.flat[0], cftime.datetime)
+    return variable.dtype.kind == "M"
 
 
 def _role_by_attributes(attrs: dict[str, str]) -> Role | None:
@@ -135,6 +148,7 @@ def _role_by_attributes(attrs: dict[str, str]) -> Role | None:
     return None
 
 
+@lru_cache(maxsize=1024)
 def _role_by_name(name: str) -> Role | None:
     matches = (role for role, usual in _USUAL_NAMES.items() if re.fullmatch(usual, name.lower()))
     return next(matches, None)

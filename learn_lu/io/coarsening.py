@@ -12,7 +12,7 @@ from learn_lu.io.regions import is_full_circle
 
 
 def coarsen_grid(data: xr.Dataset, factor: Any) -> xr.Dataset:
-    """Widen the cells of (time, y, x) fields by `factor` along both axes.
+    """Widen the cells of (..., y, x) fields by `factor` along both axes.
 
     A coarse cell that covers any NaN is NaN, so the integral over the cells that remain is exact.
     A grid with rows on both poles keeps them. A regional latitude-longitude grid loses the rows
@@ -35,7 +35,7 @@ def coarsen_grid(data: xr.Dataset, factor: Any) -> xr.Dataset:
             f"by {factor}. Set `coarsen` (data.coarsen) to one of: "
             f"{', '.join(map(str, fitting[:20] or [1]))}; or cut a `region` (data.region)."
         )
-    weights, coords = [], {"time": data["time"].variable}
+    weights, coords = [], {name: c.variable for name, c in data.coords.items() if name not in dims}
     for dim in dims:
         centres, matrix = _remapping(dim, points[dim], int(factor))
         weights.append(matrix)
@@ -47,9 +47,9 @@ def coarsen_grid(data: xr.Dataset, factor: Any) -> xr.Dataset:
         if array.chunks is None:
             values = _average(values, *weights)
         else:
-            values = values.rechunk({1: -1, 2: -1})
-            chunks = (values.chunks[0], *((matrix.shape[0],) for matrix in weights))
-            meta = np.empty((0, 0, 0), array.dtype)
+            values = values.rechunk({array.ndim - 2: -1, array.ndim - 1: -1})
+            chunks = (*values.chunks[:-2], *((matrix.shape[0],) for matrix in weights))
+            meta = np.empty((0,) * array.ndim, array.dtype)
             values = values.map_blocks(_average, *weights, chunks=chunks, meta=meta)
         fields[name] = (array.dims, values, array.attrs)
     return xr.Dataset(fields, coords, data.attrs)
@@ -95,4 +95,7 @@ def _remapping(dim: str, points: np.ndarray, factor: int) -> tuple[np.ndarray, s
 
 def _average(values: np.ndarray, rows: sparse.csr_array, columns: sparse.csr_array) -> np.ndarray:
     # Sparse products carry a NaN only to the cells that it overlaps.
-    return np.stack([rows @ field @ columns.T for field in values]).astype(values.dtype)
+    coarse = np.empty((*values.shape[:-2], rows.shape[0], columns.shape[0]), values.dtype)
+    for index in np.ndindex(values.shape[:-2]):
+        coarse[index] = rows @ values[index] @ columns.T
+    return coarse

@@ -11,6 +11,7 @@ from learn_lu.errors import InputError
 from learn_lu.io.axes import role_of
 
 _DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
+_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
 
 def decode(raw: xr.Dataset, label: str) -> xr.Dataset:
@@ -72,7 +73,8 @@ def _decode_times(data: xr.Dataset, label: str) -> xr.Dataset:
             )
         try:
             time = xr.decode_cf(
-                xr.Dataset({"t": variable.to_base_variable()}), decode_timedelta=True
+                xr.Dataset({"t": _without_jitter(variable.to_base_variable())}),
+                decode_timedelta=True,
             )
             values: Any = time["t"].values
         except (ValueError, OverflowError) as error:
@@ -85,6 +87,27 @@ def _decode_times(data: xr.Dataset, label: str) -> xr.Dataset:
             values = pd.DatetimeIndex(values.ravel()).round("ms").values.reshape(values.shape)
         decoded[name] = xr.Variable(variable.dims, values, time["t"].attrs)
     return data.assign_coords(decoded)
+
+
+def _without_jitter(time: xr.Variable) -> xr.Variable:
+    """Dates on the hour, minute or second, if the stored floats cannot be told from those.
+
+    After 25 years, float32 days miss the hour by half a minute, which would look like uneven steps.
+    """
+    match = re.fullmatch(r"(day|hour|minute|second)s? (since .*)", str(time.attrs.get("units")))
+    if time.dtype.kind != "f" or match is None:
+        return time
+    stored, unit = time.values, _SECONDS[match[1]]
+    seconds = stored.astype(np.float64) * unit
+    if not (np.abs(seconds) < 2**53).all():
+        return time
+    rounding = np.maximum(np.spacing(np.abs(stored)) * unit, 1e-3)
+    for step in (3600, 60, 1):
+        whole = step * np.round(seconds / step).astype(np.int64)
+        distinct = np.unique(whole).size == np.unique(stored).size
+        if distinct and (np.abs(whole - seconds) <= rounding).all():
+            return xr.Variable(time.dims, whole, {**time.attrs, "units": f"seconds {match[2]}"})
+    return time
 
 
 def _index_by_position(data: xr.Dataset) -> xr.Dataset:

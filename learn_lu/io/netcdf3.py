@@ -11,7 +11,7 @@ _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 
 def check_complete(path: Path) -> None:
     """Raise InputError if the file is shorter than its header says."""
-    remedy = "Download or copy it again."
+    remedy = "Download or copy it again, or change `source` (data.path)."
     with path.open("rb") as file:
         try:
             needed = _Header(file).end_of_data()

@@ -52,8 +52,7 @@ def open_data(
         storage_options: Passed to fsspec for URLs, as in `{"token": "anon"}`.
     """
     parts = open_parts(source, storage_options)
-    names = field_names(parts) if variables is None else check_names(variables, _all_names(parts))
-    arrays = [gather(parts, name) for name in names]
+    arrays = [gather(parts, name) for name in chosen_names(parts, variables)]
     data = assemble(
         arrays, level=level, member=member, region=region, period=period, coarsen=coarsen
     )
@@ -75,13 +74,18 @@ def open_any(source: Source, *, storage_options: Mapping[str, Any] | None = None
     return join_variables(arrays).assign_attrs(_shared_attributes(parts))
 
 
+def chosen_names(parts: Sequence[Part], variables: str | Iterable[str] | None) -> list[str]:
+    """The names asked for, or every field if none are."""
+    return field_names(parts) if variables is None else check_names(variables, _all_names(parts))
+
+
 def field_names(parts: Sequence[Part]) -> list[str]:
     """The variables that are fields in time and space, without masks, bounds and the like."""
     fields: dict[str, bool] = {}
     for part in parts:
         for name in part.data.data_vars:
             if str(name) not in fields:
-                fields[str(name)] = _obstacle(part.data[name]) is None
+                fields[str(name)] = obstacle_to_reading(part.data[name]) is None
     if any(fields.values()):
         return [name for name, usable in fields.items() if usable]
     if not fields:
@@ -89,7 +93,9 @@ def field_names(parts: Sequence[Part]) -> list[str]:
     data = parts[0].data
     find_axes(data)
     largest = max(data.data_vars.values(), key=lambda array: array.size)
-    raise InputError(f"The data hold no usable field: {largest.name!r} {_obstacle(largest)}")
+    raise InputError(
+        f"The data hold no usable field: {largest.name!r} {obstacle_to_reading(largest)}"
+    )
 
 
 def gather(parts: Sequence[Part], name: str) -> xr.DataArray:
@@ -98,11 +104,8 @@ def gather(parts: Sequence[Part], name: str) -> xr.DataArray:
     for part in parts:
         if name not in part.data.data_vars:
             continue
-        # Some files do not declare their positions as coordinates.
-        positions = [n for n in part.data.data_vars if _is_position(part.data, str(n))]
-        array = merge_expver(part.data.set_coords(set(positions) - {name})[[name]])[name]
-        find_axes(array)
-        obstacle = _obstacle(array)
+        array = extract(part, name)
+        obstacle = obstacle_to_reading(array)
         series = None if obstacle else on_valid_time(array, part.label)
         if series is None:
             raise InputError(f"{name!r} in {part.label} {obstacle}")
@@ -110,6 +113,15 @@ def gather(parts: Sequence[Part], name: str) -> xr.DataArray:
         series = series.squeeze(stray, drop=True)
         pieces.append(Piece(part.label, sort_unique(Piece(part.label, series), "time")))
     return join_pieces(pieces)
+
+
+def extract(part: Part, name: str) -> xr.DataArray:
+    """One variable of one file with its coordinates, if its grid is of a kind that we read."""
+    # Some files do not declare their positions as coordinates.
+    positions = [n for n in part.data.data_vars if _is_position(part.data, str(n))]
+    array = merge_expver(part.data.set_coords(set(positions) - {name})[[name]])[name]
+    find_axes(array)
+    return array
 
 
 def assemble(
@@ -153,7 +165,7 @@ def _is_position(data: xr.Dataset, name: str) -> bool:
     )
 
 
-def _obstacle(array: xr.DataArray) -> str | None:
+def obstacle_to_reading(array: xr.DataArray) -> str | None:
     """Why `array` is not a field in time and two dimensions of space, if it is not."""
     roles = {dim: role_of(array, dim) for dim in array.dims}
     found = set(roles.values())
@@ -191,7 +203,7 @@ def _shared_attributes(parts: Sequence[Part]) -> dict[str, Any]:
     shared = {}
     for key, value in parts[0].data.attrs.items():
         plain = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-        agreed = all(np.array_equal(part.data.attrs.get(key), value) for part in parts[1:])
+        agreed = all(np.array_equal(part.data.attrs.get(key, ()), value) for part in parts[1:])
         if agreed and isinstance(plain, str | int | float | list):
             shared[key] = plain
     return shared

@@ -19,16 +19,20 @@ _ROUNDING = 1e-4
 
 
 def on_named_grid(array: xr.DataArray) -> xr.DataArray:
-    """`array` over (time, lat, lon) or (time, y, x), with monotonic coordinates and no others."""
+    """`array` over (time, lat, lon) or (time, y, x), with monotonic coordinates and no others.
+
+    A dimension `lead` is kept, after `time`.
+    """
     axes = find_axes(array)
     names = ("lat", "lon") if axes.spherical else ("y", "x")
-    array = array.reset_coords(drop=True).transpose("time", axes.y, axes.x)
-    coords = {"time": array["time"].variable}
-    for name, dim in zip(names, array.dims[1:], strict=True):
+    leading = ("time", "lead") if "lead" in array.dims else ("time",)
+    array = array.reset_coords(drop=True).transpose(*leading, axes.y, axes.x)
+    coords = {name: array[name].variable for name in leading}
+    for name, dim in zip(names, array.dims[-2:], strict=True):
         if dim in array.coords:
             coords[name] = _coordinate(array[dim], name)
     array = xr.DataArray(
-        array.data, dims=("time", *names), coords=coords, name=array.name, attrs=array.attrs
+        array.data, dims=(*leading, *names), coords=coords, name=array.name, attrs=array.attrs
     )
     for name in names:
         values = array[name].values

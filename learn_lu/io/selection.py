@@ -42,11 +42,15 @@ def choose(arrays: Sequence[xr.DataArray], key: Choice, value: Any) -> list[xr.D
             f"`{key}` (data.{key}) is {value!r}, but {listing([a.name for a in arrays])} "
             f"name no {key}s. Leave it unset."
         )
-    layered = any(axis is not None and axis.ndim for axis in offered)
+    deciding = {
+        axis.name
+        for axis in offered
+        if axis is not None and (axis.ndim or _index(axis, value) is not None)
+    }
     chosen = []
     for array, axis in zip(arrays, offered, strict=True):
         # Winds at 10 m may accompany a pressure level, but 500 hPa may not pass for 850.
-        if axis is None or (layered and axis.ndim == 0 and not _shared(axis, offered)):
+        if axis is None or (deciding and axis.name not in deciding):
             chosen.append(array)
             continue
         index = 0 if value is None and axis.size == 1 else _index(axis, value)
@@ -90,14 +94,17 @@ def select_period(data: xr.Dataset, period: Any) -> xr.Dataset:
 
 def listing(values: Iterable[Any], limit: int = 60) -> str:
     """Options for a message, written so that they can be typed back."""
-    words = [f"{v:.6g}" if isinstance(v, float | np.floating) else str(v) for v in values]
+    words = [as_typed(value) for value in values]
     if len(words) > limit:
         words = [*words[: limit - 2], "...", words[-1]]
     return ", ".join(words)
 
 
-def _shared(axis: xr.DataArray, offered: Sequence[xr.DataArray | None]) -> bool:
-    return any(other is not None and other.ndim and other.name == axis.name for other in offered)
+def as_typed(value: Any) -> str:
+    """A level or member as a user would type it: whole numbers in full, others to six digits."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if float(value).is_integer() else f"{value:.6g}"
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _index(axis: xr.DataArray, value: Any) -> int | None:
@@ -111,7 +118,7 @@ def _index(axis: xr.DataArray, value: Any) -> int | None:
         distance = np.abs(values - float(value))
     except (TypeError, ValueError):
         return None
-    nearest = int(distance.argmin())
+    nearest = int(np.nan_to_num(distance, nan=np.inf).argmin())
     # Nobody should have to type a depth of 0.494025 m in full.
     tolerance = 0.0 if (values == np.round(values)).all() else 0.01 * abs(values[nearest])
     return nearest if distance[nearest] <= tolerance else None

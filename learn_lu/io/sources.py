@@ -62,13 +62,17 @@ def format_of(location: str) -> Format:
     if path.suffix.lower() in _GRIB_SUFFIXES and b"GRIB" in head and not head.startswith(b"PK"):
         return "GRIB"
     if not head:
-        raise InputError(f"{path} is empty. Download or copy it again.")
+        raise InputError(f"{path} is empty. Download it again, or change `source` (data.path).")
     for signature, archive in _ARCHIVES.items():
         if head.startswith(signature):
-            raise InputError(f"{path} is a {archive} archive. Unpack it and give the files inside.")
+            raise InputError(
+                f"{path} is a {archive} archive. Unpack it, and give the files inside as `source` "
+                "(data.path)."
+            )
     raise InputError(
         f"{path} is not netCDF, GRIB or Zarr: it starts with {head[:40]!r}. "
-        "If it is a failed download, fetch it again; otherwise convert it to netCDF."
+        "If it is a failed download, fetch it again; otherwise convert it to netCDF, or change "
+        "`source` (data.path)."
     )
 
 

@@ -85,7 +85,8 @@ def parse_time(value: Any, like: xr.DataArray) -> Any:
     try:
         if like.dtype.kind != "M":
             year_zero = like.values.flat[0].has_year_zero
-            return cftime.datetime(*fields, calendar=calendar, has_year_zero=year_zero)
+            options = {"calendar": calendar, "has_year_zero": year_zero}
+            return cftime.datetime(*fields, **options)
         date = np.datetime64(datetime.datetime(*fields))
     except ValueError as error:
         raise InputError(f"{value} is not a date in the data's {calendar} calendar.") from error
