@@ -1,12 +1,13 @@
 """Pick the back end for `sweep`, which `interpolation` defines."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from learn_lu.kernels import interpolation, native
+from learn_lu.kernels import backend, interpolation, native
 from learn_lu.kernels.stencil import HALO
 
 
@@ -15,9 +16,26 @@ def sweep(
 ) -> Tensor:
     """Σ_q fields(x + offsets_q) carriers_q, on the fastest back end that takes these tensors."""
     _check(fields, offsets, carriers, len(periodic), wet)
-    if len(periodic) == 2 and native.serves(fields):
-        return _sweep(fields, offsets, carriers, list(periodic), wet)
-    return interpolation.reference(fields, offsets, carriers, periodic, wet)
+    name = backend.choose(fields.device, fields.dtype) if _fits_kernels(fields) else "torch"
+    if name == "torch" or backend.is_transformed():
+        return interpolation.reference(fields, offsets, carriers, periodic, wet)
+    # Made contiguous here, so that the backward pass does not copy them again.
+    fields, offsets, carriers = fields.contiguous(), offsets.contiguous(), carriers.contiguous()
+    inputs = (fields, offsets, carriers, [bool(flag) for flag in periodic], wet)
+    if name == "triton" or not all(backend.is_plain(tensor) for tensor in inputs[:3]):
+        return sweep_op(*inputs)
+    # On a small batch, going through the custom op costs more than the kernel.
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs[:3]):
+        return _Direct.apply(*inputs)
+    return _forward(*inputs)
+
+
+def _fits_kernels(fields: Tensor) -> bool:
+    """The kernels are two-dimensional. They count cells in float32 and index a plane in int32."""
+    if fields.ndim != 4:
+        return False
+    height, width = fields.shape[2:]
+    return max(height, width) < 2**22 and height * width < 2**31
 
 
 def _check(
@@ -42,63 +60,98 @@ def _check(
             )
 
 
-def _sizes(fields: Tensor, carriers: Tensor, periodic: list[bool]) -> list[int]:
-    return [*fields.shape[:2], *carriers.shape[1:], *map(int, reversed(periodic))]
+def _kernels(fields: Tensor) -> ModuleType:
+    name = backend.choose(fields.device, fields.dtype)
+    if name == "triton":
+        from learn_lu.kernels import triton_sweep
+
+        return triton_sweep
+    if name == "torch":
+        raise RuntimeError(f"no sweep kernel serves {fields.dtype} on {fields.device}")
+    return native
 
 
 def _contiguous(*tensors: Tensor | None) -> list[Tensor | None]:
     return [None if tensor is None else tensor.contiguous() for tensor in tensors]
 
 
-@torch.library.custom_op("learn_lu::sweep", mutates_args=())
-def _sweep(
+def _forward(
     fields: Tensor, offsets: Tensor, carriers: Tensor, periodic: list[bool], wet: Tensor | None
 ) -> Tensor:
-    out = _empty_result(fields, offsets, carriers, periodic, wet)
-    inputs = _contiguous(fields, offsets, carriers, wet)
-    native.call("sweep", *inputs, out, _sizes(fields, carriers, periodic))
+    out = _empty_result(fields, offsets, carriers)
+    _kernels(fields).sweep(*_contiguous(fields, offsets, carriers, wet), out, periodic)
     return out
 
 
-@torch.library.custom_op("learn_lu::sweep_backward", mutates_args=())
-def _sweep_backward(
+def _gradients(
     grad: Tensor,
     fields: Tensor,
     offsets: Tensor,
     carriers: Tensor,
     periodic: list[bool],
     wet: Tensor | None,
+    scatter: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    grads = _zero_gradients(grad, fields, offsets, carriers, periodic, wet)
+    """Without `scatter` the fields' gradient, which is the dearest, comes back empty."""
+    grads = _empty_gradients(grad, fields, offsets, carriers, periodic, wet, scatter)
     inputs = _contiguous(fields, offsets, carriers, wet, grad)
-    native.call("sweep_backward", *inputs, *grads, _sizes(fields, carriers, periodic))
+    _kernels(fields).sweep_backward(*inputs, (grads[0] if scatter else None, *grads[1:]), periodic)
     return grads
 
 
 def _empty_result(fields: Tensor, offsets: Tensor, carriers: Tensor, *_: Any) -> Tensor:
-    return fields.new_empty(*fields.shape[:2], *carriers.shape[2:])
+    return fields.new_empty((*fields.shape[:2], *carriers.shape[2:]))
 
 
-def _zero_gradients(
-    grad: Tensor, fields: Tensor, offsets: Tensor, carriers: Tensor, *_: Any
+def _empty_gradients(
+    grad: Tensor,
+    fields: Tensor,
+    offsets: Tensor,
+    carriers: Tensor,
+    periodic: list[bool],
+    wet: Tensor | None,
+    scatter: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return (
-        grad.new_zeros(fields.shape),
-        grad.new_zeros(offsets.shape),
-        grad.new_zeros(carriers.shape),
-    )
+    empty = fields.new_empty
+    return empty(fields.shape if scatter else (0,)), empty(offsets.shape), empty(carriers.shape)
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor | None = None) -> None:
     fields, offsets, carriers, ctx.periodic, wet = inputs
     ctx.save_for_backward(fields, offsets, carriers, wet)
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     fields, offsets, carriers, wet = ctx.saved_tensors
-    return *_sweep_backward(grad, fields, offsets, carriers, ctx.periodic, wet), None, None
+    scatter = ctx.needs_input_grad[0]
+    # The kernels have no second derivatives, and on a GPU their scatter adds in no fixed order.
+    needs_order = scatter and grad.is_cuda and torch.are_deterministic_algorithms_enabled()
+    if torch.is_grad_enabled() or needs_order:
+        _, pull_back, *_ = torch.func.vjp(
+            lambda *inputs: interpolation.reference(*inputs, ctx.periodic, wet),  # type: ignore[call-arg]
+            fields,
+            offsets,
+            carriers,
+        )
+        return *pull_back(grad), None, None
+    run = _gradients if grad.is_cpu and backend.is_plain(grad) else sweep_backward_op
+    of_fields, *others = run(grad, fields, offsets, carriers, ctx.periodic, wet, scatter)
+    return of_fields if scatter else None, *others, None, None
 
 
-_sweep.register_fake(_empty_result)
-_sweep_backward.register_fake(_zero_gradients)
-_sweep.register_autograd(_backward, setup_context=_remember)
+class _Direct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        _remember(ctx, inputs)
+        return _forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return _backward(ctx, grad)
+
+
+sweep_op = torch.library.custom_op("learn_lu::sweep", _forward, mutates_args=())
+sweep_op.register_fake(_empty_result)
+sweep_op.register_autograd(_backward, setup_context=_remember)
+sweep_backward_op = torch.library.custom_op("learn_lu::sweep_backward", _gradients, mutates_args=())
+sweep_backward_op.register_fake(_empty_gradients)

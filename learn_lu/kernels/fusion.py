@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from learn_lu.kernels import backend
 from learn_lu.kernels.compiler import find_compiler
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,9 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.cache
     def compiled() -> Callable[P, R]:
-        return torch.compile(function, dynamic=False, fullgraph=True, recompile_limit=64)
+        # Each grid is compiled apart, and torch's default allows only eight.
+        options: dict[str, Any] = {"dynamic": False, "fullgraph": True, "recompile_limit": 64}
+        return torch.compile(function, **options)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -58,12 +61,14 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
         if torch.compiler.is_compiling() or not _can_fuse(args[0]):
             return function(*args, **kwargs)
         try:
-            return compiled()(*_with_symbolic_batch(args), **kwargs)  # type: ignore[arg-type]
+            return compiled()(*_with_symbolic_batch(args), **kwargs)
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _failed = True
             reason = str(error).strip().splitlines()[0]
             log.warning("torch.compile failed (%s), so stencils run in plain torch.", reason)
-            return function(*args, **kwargs)
+        except torch._dynamo.exc.FailOnRecompileLimitHit:
+            log.debug("%s has met too many grids to compile for another.", function)
+        return function(*args, **kwargs)
 
     return call
 
@@ -71,7 +76,9 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
 def _can_fuse(first: Any) -> bool:
     if _failed or not _fusing.get():
         return False
-    return first.is_cuda or (first.is_cpu and find_compiler() is not None)
+    if backend.requested() == "torch" or backend.is_transformed():
+        return False
+    return backend.has_triton() if first.is_cuda else first.is_cpu and find_compiler() is not None
 
 
 def _with_symbolic_batch(args: tuple[Any, ...]) -> list[Any]:

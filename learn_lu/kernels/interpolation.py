@@ -14,6 +14,8 @@ With one point and a unit carrier this is `f∘T`. With Gauss points along the p
 
 The weights are Lagrange's on four cells an axis. Where those cells include land, they are linear
 and renormalised over water, so no value is read from land or from beyond it.
+
+Fields must be finite, on land too: a cell next to those four may be read with a weight of zero.
 """
 
 import itertools
@@ -68,7 +70,7 @@ def _interpolate(
             coastal, total = coastal + weight * picked, total + weight
     if wet is None:
         return value
-    own = fields[(..., *[slice(HALO, -HALO)] * ndim)]
+    own = fields[(slice(None),) * 2 + (slice(HALO, -HALO),) * ndim]
     return torch.where(clear > 0, value, (coastal + OWN_WEIGHT * own) / (total + OWN_WEIGHT))
 
 

@@ -1,12 +1,14 @@
-"""Build `native.cpp` once for this processor, cache it, and call it on CPU tensors."""
+"""Build the sources in `cpp/` once for this processor, cache it, and call them on CPU tensors."""
 
 import ctypes
 import functools
 import hashlib
 import logging
+import math
 import os
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -16,33 +18,66 @@ from learn_lu.kernels.compiler import find_compiler
 
 log = logging.getLogger(__name__)
 
-_SOURCE = Path(__file__).with_name("native.cpp")
+_SOURCES = Path(__file__).with_name("cpp")
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
-_FLAGS = ["-O3", "-std=c++17", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
-# Not every compiler knows these: Apple's has no OpenMP, and the last is for x86 alone.
-_OPTIONAL_FLAGS = ["-march=native", "-fopenmp", "-mprefer-vector-width=512"]
+_FLAGS = ["-O2", "-std=c++17", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
+# Best first. Apple's compiler has no OpenMP, and some have no -march=native.
+_TUNINGS = [["-march=native", "-fopenmp"], ["-march=native"], ["-fopenmp"], []]
 
 
-def serves(tensor: Tensor) -> bool:
-    """Whether the native kernels can take this tensor."""
-    if torch.compiler.is_compiling() or not tensor.is_cpu or tensor.dtype not in _C_TYPES:
-        return False
-    return _library(tensor.dtype) is not None
+def builds(dtype: torch.dtype) -> bool:
+    """Whether there are native kernels for this type. The first call may compile them."""
+    return dtype in _C_TYPES and _library(dtype) is not None
 
 
-def call(name: str, *arguments: Tensor | int | list[int] | None) -> None:
-    """Run the C function `name` on contiguous tensors, with torch's number of threads."""
-    dtype = next(value.dtype for value in arguments if isinstance(value, Tensor))
-    converted = [_to_c(value) for value in (*arguments, torch.get_num_threads())]
-    getattr(_library(dtype), name)(*converted)
+def sweep(
+    fields: Tensor,
+    offsets: Tensor,
+    carriers: Tensor,
+    wet: Tensor | None,
+    out: Tensor,
+    periodic: Sequence[bool],
+) -> None:
+    """Fill `out`. All tensors are contiguous, here and below."""
+    _call("sweep", fields, offsets, carriers, wet, out, _sizes(fields, carriers, periodic))
 
 
-def _to_c(value: Tensor | int | list[int] | None) -> object:
-    if isinstance(value, Tensor):
-        return ctypes.c_void_p(value.data_ptr())
-    if isinstance(value, list):
-        return (ctypes.c_int64 * len(value))(*value)
-    return None if value is None else ctypes.c_int64(value)
+def sweep_backward(
+    fields: Tensor,
+    offsets: Tensor,
+    carriers: Tensor,
+    wet: Tensor | None,
+    grad: Tensor,
+    grads: tuple[Tensor | None, Tensor, Tensor],
+    periodic: Sequence[bool],
+) -> None:
+    """Fill `grads`, the gradients of the fields (unless None), the offsets and the carriers."""
+    sizes = _sizes(fields, carriers, periodic)
+    _call("sweep_backward", fields, offsets, carriers, wet, grad, *grads, sizes)
+
+
+def stencil(fields: Tensor, weights: Tensor, out: Tensor, dim: int) -> None:
+    """Fill `out`. The axis `dim` is negative and has at least four cells."""
+    space = weights.shape[1:]
+    batch, before = fields.numel() // space.numel(), math.prod(space[:dim])
+    after = space.numel() // (before * space[dim])
+    _call("stencil", fields, weights, out, batch, before, space[dim], after)
+
+
+def _sizes(fields: Tensor, carriers: Tensor, periodic: Sequence[bool]) -> object:
+    batch, points, count, ny, nx = carriers.shape
+    return (ctypes.c_int64 * 8)(batch, fields.shape[1], points, count, ny, nx, *periodic[::-1])
+
+
+def _call(name: str, first: Tensor, *rest: object) -> None:
+    arguments = map(_to_c, (first, *rest, torch.get_num_threads()))
+    getattr(_library(first.dtype), name)(*arguments)
+
+
+def _to_c(value: object) -> object:
+    if type(value) is int:
+        return ctypes.c_int64(value)
+    return ctypes.c_void_p(value.data_ptr()) if isinstance(value, Tensor) else value
 
 
 @functools.cache
@@ -50,9 +85,9 @@ def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
     compiler = find_compiler()
     if compiler is None:
         return None
-    for count in range(len(_OPTIONAL_FLAGS), -1, -1):
+    for tuning in _TUNINGS:
         try:
-            flags = [*_FLAGS, *_OPTIONAL_FLAGS[:count], f"-DREAL={_C_TYPES[dtype]}"]
+            flags = [*_FLAGS, *tuning, f"-DREAL={_C_TYPES[dtype]}"]
             return ctypes.CDLL(str(_build([compiler, *flags])))
         except (OSError, subprocess.CalledProcessError) as error:
             log.debug("Could not build the native kernels: %s", error)
@@ -66,12 +101,14 @@ def _build(command: list[str]) -> Path:
     macros = subprocess.run(
         [*command, "-dM", "-E", "-x", "c++", os.devnull], capture_output=True, check=True
     ).stdout
-    key = b"".join([*sorted(macros.splitlines()), _SOURCE.read_bytes(), str(command).encode()])
+    sources = [path.read_bytes() for path in sorted(_SOURCES.iterdir()) if path.is_file()]
+    key = b"".join([*sorted(macros.splitlines()), *sources, str(command).encode()])
     target = _cache_folder() / f"native-{hashlib.sha256(key).hexdigest()[:16]}.so"
     if not target.exists():
         with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
             draft = Path(scratch) / target.name
-            subprocess.run([*command, _SOURCE, "-o", draft], capture_output=True, check=True)
+            source = _SOURCES / "library.cpp"
+            subprocess.run([*command, source, "-o", draft], capture_output=True, check=True)
             draft.replace(target)
     return target
 

@@ -1,12 +1,12 @@
 """A five-point stencil whose weights vary in space, which is how grids carry their boundaries."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from learn_lu.kernels import native
+from learn_lu.kernels import backend, native
+from learn_lu.kernels.fusion import fused
 
 HALO = 2
 
@@ -25,9 +25,31 @@ class Stencil:
         )
 
     def __call__(self, fields: Tensor) -> Tensor:
-        if native.serves(fields):
-            return _Native.apply(fields, self.weights, self.transposed, self.dim)
+        space = self.weights.shape[1:]
+        if fields.shape[-len(space) :] != space or fields.dtype != self.weights.dtype:
+            raise ValueError(
+                f"expected {self.weights.dtype} fields ending in {tuple(space)}, "
+                f"got {fields.dtype} of shape {tuple(fields.shape)}"
+            )
+        if fields.is_cuda:
+            batch = fields.reshape(-1, *space)
+            return _fused(batch, self.dim, self.weights).reshape(fields.shape)
+        if self._runs_natively(fields):
+            return _apply(fields, self.weights, self.transposed, self.dim)
         return reference(fields, self.weights, self.dim)
+
+    def _runs_natively(self, fields: Tensor) -> bool:
+        # Inside torch.compile the reference is better: it fuses with its neighbours.
+        return (
+            backend.is_plain(fields)
+            and not backend.is_transformed()
+            and fields.is_cpu
+            and self.weights.is_cpu
+            and not self.weights.requires_grad
+            and fields.shape[self.dim] >= 2 * HALO
+            and backend.requested() != "torch"
+            and native.builds(fields.dtype)
+        )
 
 
 def reference(fields: Tensor, weights: Tensor, dim: int) -> Tensor:
@@ -42,23 +64,30 @@ def reference(fields: Tensor, weights: Tensor, dim: int) -> Tensor:
     return out
 
 
-class _Native(torch.autograd.Function):
+@fused
+def _fused(fields: Tensor, dim: int, weights: Tensor) -> Tensor:
+    # The weights come after `dim` so that their first axis is not taken for a batch.
+    return reference(fields, weights, dim)
+
+
+def _apply(fields: Tensor, weights: Tensor, transposed: Tensor, dim: int) -> Tensor:
+    if fields.requires_grad and torch.is_grad_enabled():
+        return _Differentiable.apply(fields, weights, transposed, dim)
+    fields = fields.contiguous()
+    out = torch.empty_like(fields)
+    native.stencil(fields, weights, out, dim)
+    return out
+
+
+class _Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, fields: Tensor, weights: Tensor, transposed: Tensor, dim: int) -> Tensor:
-        space = weights.shape[1:]
-        if fields.shape[-len(space) :] != space or fields.dtype != weights.dtype:
-            raise ValueError(
-                f"expected {weights.dtype} fields ending in {tuple(space)}, "
-                f"got {fields.dtype} of shape {tuple(fields.shape)}"
-            )
         ctx.adjoint = (transposed, weights, dim)
-        fields = fields.contiguous()
-        out = torch.empty_like(fields)
-        batch, before = fields.numel() // space.numel(), math.prod(space[:dim])
-        after = space.numel() // (before * space[dim])
-        native.call("stencil", fields, weights, out, batch, before, space[dim], after)
-        return out
+        return _apply(fields, weights, transposed, dim)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        return _Native.apply(grad, *ctx.adjoint), None, None, None
+        transposed, weights, dim = ctx.adjoint
+        if not backend.is_plain(grad) or backend.is_transformed():
+            return reference(grad, transposed, dim), None, None, None
+        return _apply(grad, transposed, weights, dim), None, None, None

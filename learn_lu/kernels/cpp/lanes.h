@@ -1,0 +1,157 @@
+// A vector of neighbouring cells, as wide as the processor allows. REAL is float or double.
+// The vectors are explicit, so the speed does not rest on what a compiler chooses to vectorise.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <utility>
+
+#ifdef __AVX__
+#include <immintrin.h>
+#endif
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16") for
+
+using real = REAL;
+using index_t = std::int64_t;
+
+#if defined(__AVX512F__)
+constexpr int WIDTH = 64 / sizeof(real);
+#elif defined(__AVX__)
+constexpr int WIDTH = 32 / sizeof(real);
+#else
+constexpr int WIDTH = 4;
+#endif
+
+typedef real quad __attribute__((vector_size(4 * sizeof(real))));
+typedef real vec __attribute__((vector_size(WIDTH * sizeof(real))));
+typedef std::int32_t ivec __attribute__((vector_size(WIDTH * sizeof(std::int32_t))));
+using mask = decltype(vec{} < vec{});
+using Lanes = std::make_integer_sequence<int, WIDTH>;
+
+INLINE vec splat(real value) { return value - vec{}; }
+
+template <int... LANE>
+INLINE vec count_up(std::integer_sequence<int, LANE...>) {
+  return vec{real(LANE)...};
+}
+
+template <class Vector = vec>
+INLINE Vector load(const real* from) {
+  Vector value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class Vector>
+INLINE void store(real* to, Vector value) {
+  std::memcpy(to, &value, sizeof value);
+}
+
+// Given a count, `load` and `store` touch only that many cells. The other lanes load as zero.
+#if defined(__AVX512F__)
+INLINE __m512 load_lanes(const float* p, unsigned k) { return _mm512_maskz_loadu_ps(k, p); }
+INLINE __m512d load_lanes(const double* p, unsigned k) { return _mm512_maskz_loadu_pd(k, p); }
+INLINE void store_lanes(float* p, unsigned k, __m512 v) { _mm512_mask_storeu_ps(p, k, v); }
+INLINE void store_lanes(double* p, unsigned k, __m512d v) { _mm512_mask_storeu_pd(p, k, v); }
+INLINE vec load(const real* from, int count) { return load_lanes(from, (1u << count) - 1); }
+INLINE void store(real* to, vec value, int count) { store_lanes(to, (1u << count) - 1, value); }
+#else
+__attribute__((noinline)) inline vec load_few(const real* from, int count) {
+  vec value = {};
+  std::memcpy(&value, from, count * sizeof(real));
+  return value;
+}
+__attribute__((noinline)) inline void store_few(real* to, vec value, int count) {
+  std::memcpy(to, &value, count * sizeof(real));
+}
+INLINE vec load(const real* from, int count) {
+  return __builtin_expect(count == WIDTH, 1) ? load(from) : load_few(from, count);
+}
+INLINE void store(real* to, vec value, int count) {
+  __builtin_expect(count == WIDTH, 1) ? store(to, value) : store_few(to, value, count);
+}
+#endif
+
+INLINE int lanes_for(index_t cells) { return cells < WIDTH ? cells : WIDTH; }
+
+INLINE bool any(mask flags) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi32_mask(__m512i(flags), __m512i(flags));
+#elif defined(__AVX__)
+  return _mm256_movemask_ps(__m256(flags));
+#else
+  return flags[0] | flags[1] | flags[2] | flags[3];
+#endif
+}
+
+INLINE vec round_down(vec value) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(real) == 4) return vec(_mm512_floor_ps(__m512(value)));
+  return vec(_mm512_floor_pd(__m512d(value)));
+#elif defined(__AVX__)
+  if constexpr (sizeof(real) == 4) return vec(_mm256_floor_ps(__m256(value)));
+  return vec(_mm256_floor_pd(__m256d(value)));
+#else
+  UNROLLED (int lane = 0; lane < WIDTH; ++lane) value[lane] = __builtin_floor(value[lane]);
+  return value;
+#endif
+}
+
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, mask{__VA_ARGS__})
+#endif
+
+template <int START, int... LANE>
+INLINE vec window(vec a, vec b, std::integer_sequence<int, LANE...>) {
+  return SHUFFLE(a, b, (START + LANE)...);
+}
+
+// The lanes from START onwards of `a` followed by `b`.
+template <int START>
+INLINE vec window(vec a, vec b) {
+  return window<START>(a, b, Lanes{});
+}
+
+// Alternate runs of RUN lanes from `a` and `b`, taken from one half of each group of four.
+template <int RUN, int HALF, int... LANE>
+INLINE vec interleave(vec a, vec b, std::integer_sequence<int, LANE...>) {
+  return SHUFFLE(
+      a, b, (LANE / 4 * 4 + 2 * HALF + (RUN == 1 ? LANE / 2 : LANE) % 2 + LANE / RUN % 2 * WIDTH)...);
+}
+
+// Transpose the 4 x 4 matrix that each group of four lanes holds.
+INLINE void transpose(vec (&v)[4]) {
+  const vec a = interleave<1, 0>(v[0], v[1], Lanes{}), b = interleave<1, 0>(v[2], v[3], Lanes{});
+  const vec c = interleave<1, 1>(v[0], v[1], Lanes{}), d = interleave<1, 1>(v[2], v[3], Lanes{});
+  v[0] = interleave<2, 0>(a, b, Lanes{}), v[1] = interleave<2, 1>(a, b, Lanes{});
+  v[2] = interleave<2, 0>(c, d, Lanes{}), v[3] = interleave<2, 1>(c, d, Lanes{});
+}
+
+// Group g of the result is the four cells at `from + at[4 g]`.
+INLINE vec load_quads(const real* from, const std::int32_t* at) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(real) == 4) {
+    const auto part = [&](int g) { return _mm_loadu_ps((const float*)from + at[4 * g]); };
+    const __m512 half = _mm512_insertf32x4(_mm512_castps128_ps512(part(0)), part(1), 1);
+    return vec(_mm512_insertf32x4(_mm512_insertf32x4(half, part(2), 2), part(3), 3));
+  }
+  const auto part = [&](int g) { return _mm256_loadu_pd((const double*)from + at[4 * g]); };
+  return vec(_mm512_insertf64x4(_mm512_castpd256_pd512(part(0)), part(1), 1));
+#elif defined(__AVX__)
+  if constexpr (sizeof(real) == 8) return load(from + at[0]);
+  const auto part = [&](int g) { return _mm_loadu_ps((const float*)from + at[4 * g]); };
+  return vec(_mm256_insertf128_ps(_mm256_castps128_ps256(part(0)), part(1), 1));
+#else
+  return load(from + at[0]);
+#endif
+}
+
+// taps[k][lane] = from[at[lane] + k]. Short loads and a transpose beat gather instructions.
+INLINE void gather(const real* from, const std::int32_t* at, vec (&taps)[4]) {
+  UNROLLED (int k = 0; k < 4; ++k) taps[k] = load_quads(from, at + k);
+  transpose(taps);
+}

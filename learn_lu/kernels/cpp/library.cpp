@@ -1,0 +1,5 @@
+// One translation unit, so that the compiler's headers are parsed once. It uses no torch headers,
+// so it builds in seconds.
+
+#include "stencil.cpp"
+#include "sweep.cpp"
