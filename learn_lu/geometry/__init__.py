@@ -1,0 +1,1 @@
+"""Grids, tensor types, the Lie derivative and the pullback."""

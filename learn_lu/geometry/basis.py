@@ -1,0 +1,44 @@
+"""Waves on a grid: Fourier modes on a plane or a regional box, spherical harmonics on a globe."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from learn_lu.geometry.grid import Grid
+
+
+class Basis(ABC):
+    """Real coefficients (..., *shape) ↔ fields (..., *space).
+
+    `analyse` is the adjoint of `synthesise` under `grid.mean`, and its inverse on a periodic plane.
+
+    Vectors have one part an axis: part 0 is divergent, and the others are rotational.
+    """
+
+    grid: Grid
+    shape: tuple[int, ...]
+    #: |k| of each coefficient, in radians per length.
+    wavenumber: Tensor
+    #: The |k| that the grid's differences see, which falls back to zero at the grid scale.
+    resolved: Tensor
+
+    @abstractmethod
+    def synthesise(self, coefficients: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def analyse(self, fields: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def synthesise_vector(self, coefficients: Tensor) -> Tensor:
+        """(batch, part, *shape) → (batch, axis, *space)."""
+
+    @abstractmethod
+    def analyse_vector(self, vectors: Tensor) -> Tensor: ...
+
+    def smooth(self, fields: Tensor, width: float) -> Tensor:
+        """A Gaussian filter of standard deviation `width`, averaging over water alone."""
+        gain = (-((self.wavenumber * width) ** 2) / 2).exp()
+        mean = self.grid.spread(self.grid.mean(fields))
+        blurred = self.synthesise(gain * self.analyse(fields - mean))
+        water = self.synthesise(gain * self.analyse(self.grid.wet))
+        return mean + blurred / water.clamp(min=1e-3)

@@ -1,0 +1,113 @@
+"""Fourier modes on a box. A wall is a mirror, and an open edge a window on a larger box."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from learn_lu.geometry.axis import Axis
+from learn_lu.geometry.basis import Basis
+from learn_lu.geometry.grid import Grid
+
+
+class Fourier(Basis):
+    """Coefficients are the real and imaginary parts of an FFT over the extended periodic box."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._sizes = [_period(axis) for axis in reversed(grid.axes)]
+        turns = [*map(np.fft.fftfreq, self._sizes[:-1]), np.fft.rfftfreq(self._sizes[-1])]
+        angles = 2 * np.pi * np.stack(np.meshgrid(*turns, indexing="ij")[::-1])
+        spacings = np.reshape(grid.spacings, (-1, *[1] * grid.ndim))
+        seen = (8 * np.sin(angles) - np.sin(2 * angles)).round(12) / 6 / spacings
+        self.shape = (*angles.shape[1:], 2)
+        self.wavenumber = self._doubled(np.linalg.norm(angles / spacings, axis=0))
+        self.resolved = self._doubled(np.linalg.norm(seen, axis=0))
+        # A real FFT counts each wave twice, except in its first and last columns.
+        single = np.isin(turns[-1], (0, 0.5))
+        cells = math.sqrt(grid.mask.sum())
+        self._to_field = self._doubled(np.where(single, 1, math.sqrt(0.5)) * cells)
+        self._to_waves = self._doubled(np.where(single, 1, math.sqrt(2)) * cells)
+        self._frame = self._doubled(_frame(seen))
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return self._restrict(self._inverse(coefficients * self._to_field), None)
+
+    def analyse(self, fields: Tensor) -> Tensor:
+        return self._forward(self._embed(fields * self.grid.weights, None)) * self._to_waves
+
+    def synthesise_vector(self, coefficients: Tensor) -> Tensor:
+        mix = self.grid.cached("to vector", lambda: self._frame * self._to_field)
+        return self._restrict(self._inverse(_mix(mix, coefficients)), self._signs)
+
+    def analyse_vector(self, vectors: Tensor) -> Tensor:
+        mix = self.grid.cached("from vector", lambda: self._frame * self._to_waves)
+        return _mix(mix, self._forward(self._embed(vectors * self.grid.weights, self._signs)))
+
+    @property
+    def _signs(self) -> Tensor:
+        """[p, q]: the sign of component q in the mirror across axis p."""
+        grid = self.grid
+        return grid.cached("mirror", lambda: grid.spread(grid.table(1 - 2 * np.eye(grid.ndim))))
+
+    def _doubled(self, values: np.ndarray) -> Tensor:
+        return self.grid.table(np.stack([values, values], -1))
+
+    def _inverse(self, pairs: Tensor) -> Tensor:
+        waves = torch.view_as_complex(pairs.contiguous())
+        return torch.fft.irfftn(waves, self._sizes, self.grid.dims, norm="ortho")
+
+    def _forward(self, fields: Tensor) -> Tensor:
+        return torch.view_as_real(
+            torch.fft.rfftn(fields, self._sizes, self.grid.dims, norm="ortho")
+        )
+
+    def _restrict(self, fields: Tensor, signs: Tensor | None) -> Tensor:
+        for p, axis in enumerate(self.grid.axes):
+            if _mirrored(axis):
+                inside, image = fields.chunk(2, -1 - p)
+                image = image.flip(-1 - p) * (1 if signs is None else signs[p])
+                fields = (inside + image) / math.sqrt(2)
+            elif not axis.periodic:
+                fields = fields.narrow(-1 - p, 0, axis.size)
+        return fields * self.grid.wet if self.grid.has_land else fields
+
+    def _embed(self, fields: Tensor, signs: Tensor | None) -> Tensor:
+        """The adjoint of `_restrict`; the FFT itself pads open axes with zeros."""
+        for p, axis in enumerate(self.grid.axes):
+            if _mirrored(axis):
+                image = fields.flip(-1 - p) * (1 if signs is None else signs[p])
+                fields = torch.cat([fields, image], -1 - p) / math.sqrt(2)
+        return fields
+
+
+def _mirrored(axis: Axis) -> bool:
+    return axis.ends == ("wall", "wall")
+
+
+def _period(axis: Axis) -> int:
+    if axis.periodic:
+        return axis.size
+    return 2 * axis.size if _mirrored(axis) else next_fast_len(round(1.4 * axis.size), real=True)
+
+
+def _frame(k: np.ndarray) -> np.ndarray:
+    """A symmetric orthogonal matrix at each k whose first column lies along k.
+
+    It is the same at k and −k, as the transform of a real field needs.
+    """
+    first = np.take_along_axis(k, (k != 0).argmax(0)[None], 0)
+    length = np.linalg.norm(k, axis=0)
+    normal = k * np.sign(first) / np.where(length > 0, length, 1)
+    normal[0] += 1
+    eye = np.eye(len(k)).reshape(len(k), len(k), *[1] * len(k))
+    return 2 * normal[:, None] * normal / np.sum(normal**2, 0) - eye
+
+
+def _mix(matrix: Tensor, parts: Tensor) -> Tensor:
+    out = matrix[:, 0] * parts[:, :1]
+    for q in range(1, len(matrix)):
+        out = out.addcmul_(matrix[:, q], parts[:, q : q + 1])
+    return out

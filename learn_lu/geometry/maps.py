@@ -1,0 +1,156 @@
+"""The map T(x) = x + d(x), and what it does to the values that it reads."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.geometry import matrices
+from learn_lu.geometry.coast import Coast
+from learn_lu.geometry.grid import Grid
+from learn_lu.kernels.dispatch import sweep
+
+# A cell squeezed below this share of its size is beyond what the grid can tell from a fold.
+LEAST_VOLUME = 0.02
+# Path integrals hardly damp, but amplify past half a cell. Interpolation is the reverse.
+NEAR, FAR = 0.25, 0.5
+GAUSS_POINTS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
+
+
+def can_peek(tensor: Tensor) -> bool:
+    """Whether values can steer Python without making the host wait for a device."""
+    return tensor.is_cpu
+
+
+class Map:
+    """A batch of maps, from displacements (batch, axis, *space). Each quantity is computed once."""
+
+    def __init__(self, displacement: Tensor, grid: Grid) -> None:
+        self.grid = grid.like(displacement)
+        if displacement.shape[1:] != (grid.ndim, *grid.shape):
+            raise InputError(
+                f"Expected displacements ending in {(grid.ndim, *grid.shape)}, "
+                f"got {tuple(displacement.shape)}."
+            )
+        self.displacement = displacement * self.grid.wet if grid.has_land else displacement
+
+    @cached_property
+    def jacobian(self) -> Tensor:
+        """∇d."""
+        return self.grid.jacobian(self.displacement)
+
+    @cached_property
+    def deformation(self) -> Tensor:
+        """F = ∇T."""
+        return self.grid.deformation(self.displacement, self.jacobian)
+
+    @cached_property
+    def volume(self) -> Tensor:
+        """J = det F, as (batch, 1, *space)."""
+        return matrices.determinant(self.deformation).unsqueeze(1)
+
+    @cached_property
+    def inverse_deformation(self) -> Tensor:
+        """F⁻¹, kept finite where the map folds."""
+        return matrices.adjugate(self.deformation) / self.volume.clamp(min=LEAST_VOLUME)[:, None]
+
+    @cached_property
+    def folded(self) -> Tensor:
+        """Which maps fold. Two reversed axes leave J positive, so the trace is checked too."""
+        bad = (self.volume[:, 0] < LEAST_VOLUME) | (matrices.trace(self.deformation) <= 0)
+        return bad.flatten(1).any(1)
+
+    @cached_property
+    def offsets(self) -> Tensor:
+        """d in cells."""
+        return self.grid.offsets(self.displacement)
+
+    @cached_property
+    def nearness(self) -> Tensor | None:
+        """Falls smoothly from 1 to 0 as a step grows from NEAR to FAR. None if it is 1 all over."""
+        size = self.offsets.abs()
+        if can_peek(size) and size.max() <= NEAR:
+            return None
+        ramp = ((FAR - size) / (FAR - NEAR)).clamp(0, 1)
+        return math.prod((ramp * ramp * (3 - 2 * ramp)).split(1, 1))  # type: ignore[return-value]
+
+    def interpolate(self, fields: Tensor, rank: int = 0) -> Tensor:
+        """θ∘T by cubic interpolation."""
+        return self.grid.realign(self._read(fields, rank), self._landing, rank)
+
+    def compose(self, fields: Tensor, rank: int = 0) -> Tensor:
+        """θ∘T, taken for small steps as θ + ∫₀¹ d·∇θ(x + s d) ds, which hardly damps."""
+        offsets = self.offsets if self.nearness is None else self.offsets.clamp(-FAR, FAR)
+        points = torch.stack([s * offsets for s in GAUSS_POINTS], 1)
+        near = fields
+        for axis in range(self.grid.ndim):
+            slope = self.grid.difference(fields, axis, rank)
+            # Over a pole the latitude runs backwards, as if the slope had one more slot.
+            padded = self.grid.pad(slope, odd=axis, rank=rank + axis)
+            length = (offsets[:, None, axis : axis + 1] / 2).expand_as(points[:, :, :1])
+            near = near + self._sweep(padded, points, length)[:, :, 0]
+        if self.nearness is None:
+            return self.grid.realign(near, offsets, rank)
+        blend = torch.lerp(self._read(fields, rank), near, self.nearness)
+        return self.grid.realign(blend, self._landing, rank)
+
+    def swept_flux(self, density: Tensor) -> Tensor:
+        """∫₀¹ ρ(x + s d) adj(I + s ∇d) d ds, whose divergence is T*ρ − ρ."""
+        grid, d = self.grid, self.displacement
+        points = [grid.offsets(s * d) for s in GAUSS_POINTS]
+        faces = [
+            matrices.adjugate(grid.deformation(s * d, s * self.jacobian)) for s in GAUSS_POINTS
+        ]
+        carriers = torch.stack([matrices.apply(face, d / 2) for face in faces], 1)
+        return self._sweep(grid.pad(density), torch.stack(points, 1), carriers)
+
+    def inverse(self) -> Tensor:
+        """The displacement of T⁻¹, by Newton's method on d⁻¹ + d∘T⁻¹ = 0."""
+        if self.folded.any():
+            raise InputError("The map folds, so it has no inverse. Use a smaller or smoother one.")
+        d = self.displacement
+        tolerance = 100 * torch.finfo(d.dtype).eps * d.detach().abs().max()
+        undo = self.inverse_deformation.flatten(1, 2)
+        back = -d
+        for _ in range(100):
+            guess = Map(back, self.grid)
+            miss = back + guess.interpolate(d, rank=1)
+            step = matrices.apply(guess.interpolate(undo, 2).unflatten(1, (len(d[0]), -1)), miss)
+            # Far from the root a whole step can overshoot and cycle.
+            cells = step.detach().abs().amax(1, keepdim=True) / self.grid.cell_size
+            back = back - step / cells.clamp(min=1).sqrt()
+            if miss.detach().abs().max() <= tolerance:
+                return back
+        if miss.detach().abs().max() < 1e-3 * self.grid.cell_size:
+            return back
+        raise InputError(
+            "The inverse map did not converge: the map nearly folds, or runs into a coast. "
+            "Use a smaller or smoother one."
+        )
+
+    @cached_property
+    def _landing(self) -> Tensor:
+        return Coast.of(self.grid).stop(self.offsets)
+
+    def _read(self, fields: Tensor, rank: int) -> Tensor:
+        points = self._landing.unsqueeze(1)
+        padded = self.grid.pad(fields, rank=rank)
+        return self._sweep(padded, points, torch.ones_like(points[:, :, :1]))[:, :, 0]
+
+    def _sweep(self, padded: Tensor, points: Tensor, carriers: Tensor) -> Tensor:
+        grid = self.grid
+        wet = (
+            grid.cached("padded wet", lambda: grid.pad(grid.wet).floor()) if grid.has_land else None
+        )
+        return sweep(padded, points, carriers, grid.periodic, wet)
+
+
+def flow_displacement(w: Tensor, grid: Grid) -> Tensor:
+    """Where a steady flow w leads in unit time: Σ_k (w·∇)ᵏ w / (k + 1)!, to fifth order."""
+    total = term = w
+    for order in range(2, 6):
+        term = matrices.apply(grid.jacobian(term), w) / order
+        total = total + term
+    return total

@@ -1,0 +1,97 @@
+"""T*θ for every tensor type. A density keeps its total to round-off, and its sign."""
+
+import torch
+from torch import Tensor
+
+from learn_lu.geometry import matrices
+from learn_lu.geometry.coast import Coast
+from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.maps import LEAST_VOLUME, Map, can_peek
+from learn_lu.geometry.tensors import DENSITY, Schema, TensorType, join
+
+
+def pullback(
+    state: Tensor, displacement: Tensor, schema: Schema, grid: Grid, folds: Folds | None = None
+) -> Tensor:
+    """Pull `state` (batch, channel, *space) back by x + `displacement` (batch, axis, *space).
+
+    A map that folds is applied as n steps of d / n. That is reported here, unless the caller
+    passes its own `folds` and reports once for many maps.
+    """
+    if folds is None:
+        folds = Folds()
+        moved = pullback(state, displacement, schema, grid, folds)
+        while folds.replan():
+            moved = pullback(state, displacement, schema, grid, folds)
+        folds.report()
+        return moved
+
+    map_ = Map(displacement, grid)
+    needed, rounds = folds.steps(map_)
+    if rounds == 1:
+        return pull(state, map_, schema)
+    step = displacement / grid.spread(needed[:, None])
+    for done in range(rounds):
+        if can_peek(needed):
+            rest = (needed > done).nonzero()[:, 0]
+            state = state.index_copy(0, rest, pull(state[rest], Map(step[rest], grid), schema))
+        else:
+            moved = pull(state, Map(step, grid), schema)
+            state = torch.where(grid.spread(needed[:, None] > done), moved, state)
+    return state
+
+
+def pull(state: Tensor, map_: Map, schema: Schema) -> Tensor:
+    """The pullback in one step, with no check for folds."""
+    return join([_pull_block(block, kind, map_) for kind, block in schema.split(state)])
+
+
+def _pull_block(block: Tensor, kind: TensorType, map_: Map) -> Tensor:
+    if kind == DENSITY:
+        return _pull_density(block, map_)
+    moved = map_.compose(block, kind.rank)
+    for slot in range(kind.rank):
+        upper = slot < kind.upper
+        matrix = map_.inverse_deformation if upper else map_.deformation.transpose(1, 2)
+        moved = matrices.apply(matrix, moved, slot)
+    if kind.weight:
+        moved = moved * map_.volume.clamp(min=LEAST_VOLUME) ** kind.weight
+    return moved
+
+
+def _pull_density(density: Tensor, map_: Map) -> Tensor:
+    grid = map_.grid
+    change = grid.divergence(map_.swept_flux(density))
+    if map_.nearness is not None:
+        direct = map_.volume * map_.interpolate(density) - density
+        change = torch.lerp(direct, change, map_.nearness)
+    allowed = _floor(density, grid) - density
+    if map_.nearness is None and can_peek(change) and not (change < allowed).any():
+        return density + change
+    change = torch.where(change < allowed, allowed, change)
+    return density + _balance(change * grid.wet, Coast.of(grid))
+
+
+def _floor(density: Tensor, grid: Grid) -> Tensor:
+    """Less than any unfolded map can leave of a field that is nowhere negative; −∞ for others."""
+    values = density.detach()
+    if grid.has_land:
+        values = values.masked_fill(grid.wet == 0, torch.inf)
+    least = values.amin(grid.dims, keepdim=True)
+    # The second term survives rounding when the floor is reached by adding a change.
+    floor = LEAST_VOLUME / 2 * least + 4 * torch.finfo(least.dtype).eps * density.detach()
+    return torch.where(least >= 0, floor, -torch.inf)
+
+
+def _balance(change: Tensor, coast: Coast) -> Tensor:
+    """Scale down each sealed basin's gains or its losses, whichever is larger, until they cancel.
+
+    They differ by the truncation error alone. Every value stays between its old and its new one,
+    so the floor holds, and cells that the map leaves alone stay as they are.
+    """
+    gains, losses = change.clamp(min=0), (-change).clamp(min=0)
+    gained, lost = coast.integrate(gains), coast.integrate(losses)
+    larger = torch.maximum(gained, lost)
+    excess = coast.sealed * (gained - lost) / torch.where(larger > 0, larger, 1)
+    return change - coast.fill(excess) * torch.where(coast.fill(excess) > 0, gains, losses)

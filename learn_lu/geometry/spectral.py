@@ -1,0 +1,42 @@
+"""The basis that suits a grid, and the projection on divergence-free vectors."""
+
+import torch
+from torch import Tensor
+
+from learn_lu.geometry.basis import Basis
+from learn_lu.geometry.fourier import Fourier
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.harmonics import Harmonics
+from learn_lu.geometry.solvers import adjoint, conjugate_gradients
+from learn_lu.geometry.sphere import Sphere
+
+
+def basis_of(grid: Grid) -> Basis:
+    """Harmonics for a full circle of longitude, and Fourier modes for any other grid."""
+    if isinstance(grid, Sphere) and grid.lon.periodic:
+        return grid.cached(Basis, lambda: Harmonics(grid))
+    return grid.cached(Basis, lambda: Fourier(grid))
+
+
+def divergence_free(vectors: Tensor, grid: Grid, iterations: int = 4000) -> tuple[Tensor, Tensor]:
+    """The nearest vectors (batch, axis, *space) with no divergence on this grid, and `converged`.
+
+    It solves with the grid's own divergence, so it holds at walls, coasts and poles too.
+    """
+    grid = grid.like(vectors)
+    root = grid.weights.sqrt()
+    unroot = grid.wet / root.where(root > 0, 1)
+
+    def divergence(scaled: Tensor) -> Tensor:
+        return grid.divergence(scaled * unroot) * (root * grid.cell_size)
+
+    transpose = adjoint(divergence, vectors)
+    tolerance = 1e-12 if vectors.dtype == torch.float64 else 1e-5
+    scaled = vectors * root
+    rhs = divergence(scaled)
+    # What is already below round-off has no direction worth following.
+    rhs = rhs * grid.spread(rhs.flatten(1).norm(dim=1) > tolerance * scaled.flatten(1).norm(dim=1))
+    pressure, converged = conjugate_gradients(
+        lambda p: divergence(transpose(p)), rhs, tolerance=100 * tolerance, iterations=iterations
+    )
+    return (scaled - transpose(pressure)) * unroot, converged

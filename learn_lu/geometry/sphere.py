@@ -1,0 +1,189 @@
+"""The latitude-longitude grid: the whole sphere with its poles, a band or a box."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learn_lu.geometry import matrices
+from learn_lu.geometry.axis import FACE_AFTER, FACE_BEFORE, Axis, reflected_weights
+from learn_lu.geometry.grid import Difference, Grid
+from learn_lu.kernels.stencil import HALO, Stencil
+
+EARTH_RADIUS = 6_371_000.0
+
+
+class Sphere(Grid):
+    """Axes are in radians, south to north. Vectors are in metres east and north.
+
+    A displacement d leads along the great circle that starts in its direction, for the distance
+    |d|. A row on a pole holds one point many times, with vectors in each meridian's own frame.
+    """
+
+    def __init__(
+        self, lon: Axis, lat: Axis, mask: np.ndarray | None = None, radius: float = EARTH_RADIUS
+    ) -> None:
+        self.lon, self.lat, self.radius = lon, lat, radius
+        self.latitudes = lat.centres.clip(-math.pi / 2, math.pi / 2)
+        self.on_pole = math.pi / 2 - np.abs(self.latitudes) < 0.01 * lat.spacing
+        super().__init__([lon, lat], mask)
+
+    @staticmethod
+    def whole(
+        nlat: int, nlon: int, *, poles: bool = True, radius: float = EARTH_RADIUS
+    ) -> "Sphere":
+        """The globe, with rows on the poles or half a cell from them."""
+        step = math.pi / (nlat - poles)
+        lat = Axis(nlat, step, ("pole", "pole"), -math.pi / 2 + (0 if poles else step / 2))
+        return Sphere(Axis(nlon, 2 * math.pi / nlon), lat, radius=radius)
+
+    @property
+    def spacings(self) -> list[float]:
+        middle = math.cos(self.latitudes.mean())
+        return [self.radius * self.lon.spacing * middle, self.radius * self.lat.spacing]
+
+    @cached_property
+    def sin(self) -> Tensor:
+        return self.table(np.sin(self.latitudes)[:, None])
+
+    @cached_property
+    def cos(self) -> Tensor:
+        # A hair off the pole, each point of its row keeps its own longitude.
+        return self.table(np.cos(self.latitudes).clip(min=1e-9)[:, None])
+
+    def divergence(self, flux: Tensor) -> Tensor:
+        out = super().divergence(flux)
+        for row in self._pole_rows():
+            wet = self.like(flux).wet[row]
+            cap = out[..., row, :].sum(-1, keepdim=True) / wet.sum().clamp(min=1)
+            out = out.select_scatter(cap * wet, -2, row)
+        return out
+
+    def offsets(self, displacement: Tensor) -> Tensor:
+        east, north = (displacement / self.radius).unbind(1)
+        angle = (east * east + north * north + 1e-30).sqrt()
+        sinc, along = angle.sin() / angle, angle.cos()
+        east, north = sinc * east, sinc * north
+        outward = along * self.cos - north * self.sin
+        lon = torch.atan2(east, outward)
+        # Written as a difference from the start, so that small steps stay exact in float32.
+        bend = 2 * torch.hypot(east, outward) * (lon / 2).sin() ** 2
+        lat = torch.atan2(north - bend * self.sin, along + bend * self.cos)
+        return torch.stack([lon / self.lon.spacing, lat / self.lat.spacing], 1)
+
+    def separations(self) -> Tensor:
+        lon, lat = self.coordinates[:, self.wet > 0]
+        apart, sin, cos = lon - lon[:, None], lat.sin(), lat.cos()
+        east, inward = cos * apart.sin(), cos * apart.cos()
+        north = cos[:, None] * sin - sin[:, None] * inward
+        chord = torch.hypot(east, north).clamp(min=1e-15)
+        angle = torch.atan2(chord, sin[:, None] * sin + cos[:, None] * inward)
+        return torch.stack([east, north]) * (self.radius * angle / chord)
+
+    def deformation(self, displacement: Tensor, jacobian: Tensor) -> Tensor:
+        """Great circles converge, so F is flat along d and a Jacobi field across it."""
+        step = displacement / self.radius
+        squared = (step * step).sum(1)[:, None, None] + 1e-12
+        angle = squared.sqrt()
+        eye = matrices.identity_like(jacobian)
+        across = angle.cos() * eye + angle.sin() / angle * jacobian
+        excess = (step[:, :, None] * (eye + jacobian - across)).sum(1, keepdim=True)
+        return across + step[:, :, None] * excess / squared
+
+    def realign(self, components: Tensor, offsets: Tensor, rank: int) -> Tensor:
+        """Parallel transport along the great circle; Napier's analogy gives the angle."""
+        if not rank:
+            return components
+        lon, lat = offsets[:, 0] * self.lon.spacing / 2, offsets[:, 1] * self.lat.spacing / 2
+        middle = self.sin * lat.cos() + self.cos * lat.sin()
+        turn = 2 * torch.atan2(lon.sin() * middle, lon.cos() * lat.cos())
+        cos, sin = turn.cos(), turn.sin()
+        rotation = torch.stack([cos, -sin, sin, cos], 1).unflatten(1, (2, 2))
+        for slot in range(rank):
+            components = matrices.apply(rotation, components, slot)
+        return components
+
+    def _covariant(self, fields: Tensor, partials: list[Tensor], rank: int) -> list[Tensor]:
+        grid = self.like(fields)
+        east, north = partials
+        if rank:
+            curvature = grid.cached(
+                "curvature",
+                lambda: grid.table(np.sin(self.latitudes)[:, None] * self._per_radian()),
+            )
+            east = east + curvature * grid.wet * _turn(fields, rank)
+        for row in self._pole_rows():
+            # On a pole the eastward derivative is 0/0, and L'Hôpital's rule gives this.
+            slope = north[..., row, :]
+            around = grid.cached("around", grid._around_pole)(slope) * -grid.sin[row]
+            east = east.select_scatter((around - _turn(slope, rank)) * grid.wet[row], -2, row)
+        return [east, north]
+
+    def _pole_rows(self) -> list[int]:
+        return np.flatnonzero(self.on_pole).tolist() if self.lon.periodic else []
+
+    def _around_pole(self) -> Stencil:
+        weights = (FACE_AFTER - FACE_BEFORE) / self.lon.spacing
+        return Stencil(self.table(np.repeat(weights[:, None], self.lon.size, 1)), -1)
+
+    def _per_radian(self) -> np.ndarray:
+        """Radians of longitude per metre east, with 0 on the poles."""
+        return (~self.on_pole / (self.radius * np.cos(self.latitudes).clip(min=1e-9)))[:, None]
+
+    def _faces(self) -> np.ndarray:
+        faces = self.lat.start + self.lat.spacing * (np.arange(self.lat.size + 1) - 0.5)
+        for index, end, pole in zip((0, -1), self.lat.ends, (-1, 1), strict=True):
+            if end == "pole":
+                faces[index] = pole * math.pi / 2
+        return faces.clip(-math.pi / 2, math.pi / 2)
+
+    def cell_areas(self) -> np.ndarray:
+        rings = self.radius**2 * self.lon.spacing * np.diff(np.sin(self._faces()))
+        return np.broadcast_to(rings[:, None], self.shape)
+
+    def _ghosts(self, fields: Tensor, axis: int, end: int, odd: bool, rank: int) -> Tensor:
+        if self.axes[axis].ends[end] != "pole":
+            return super()._ghosts(fields, axis, end, odd, rank)
+        skip = int(self.on_pole[-end])
+        rows = fields.narrow(-2, -HALO - skip if end else skip, HALO).flip(-2)
+        half, between = divmod(self.lon.size, 2)
+        opposite = rows.roll(half, -1)
+        if between:
+            opposite = (opposite + opposite.roll(1, -1)) / 2
+        return -opposite if rank % 2 else opposite
+
+    def _differentiate(self, fields: Tensor, axis: int, kind: Difference, rank: int) -> Tensor:
+        if "pole" not in self.axes[axis].ends:
+            return super()._differentiate(fields, axis, kind, rank)
+        extended = self._extend(fields, axis, kind in ("odd", "flux"), rank)
+        return super()._differentiate(extended, axis, kind, rank)[..., HALO:-HALO, :]
+
+    def _stencil(self, axis: int, kind: Difference) -> Stencil:
+        after, before = FACE_AFTER[:, None, None], FACE_BEFORE[:, None, None]
+        if kind == "index":
+            weights = after - before
+        elif axis == 0:
+            weights = (after - before) * self._per_radian() / self.lon.spacing
+        elif kind == "flux":
+            widths = (self.radius * self.lon.spacing * np.cos(self._faces()))[:, None]
+            weights = (after * widths[1:] - before * widths[:-1]) / self.cell_areas()
+        else:
+            weights = (after - before) / self.spacings[1]
+        weights, mask = np.broadcast_to(weights, (5, *self.shape)), self.mask
+        if "pole" in self.axes[axis].ends:
+            weights = np.pad(weights, [(0, 0), (HALO, HALO), (0, 0)])
+            mask = self._extend(torch.from_numpy(mask).double(), axis, False, 0).numpy() == 1
+        odd = kind in ("odd", "flux")
+        folded = reflected_weights(weights, mask, -1 - axis, self.axes[axis].ends, odd)
+        return Stencil(self.table(folded), -1 - axis)
+
+
+def _turn(components: Tensor, rank: int) -> Tensor | float:
+    """How the components of a tensor change per radian that it is turned anticlockwise."""
+    total: Tensor | float = 0.0
+    for slot in range(rank):
+        east, north = components.unflatten(1, (2**slot, 2, -1)).unbind(2)
+        total = total + torch.stack([-north, east], 2).flatten(1, 3)
+    return total

@@ -1,0 +1,156 @@
+"""Thermal shallow water on the periodic plane or in a channel."""
+
+import torch
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.sphere import Sphere
+from learn_lu.geometry.tensors import DENSITY, Schema
+from learn_lu.kernels.fusion import fused
+from learn_lu.kernels.stencil import HALO
+from learn_lu.models.base import STAGE_WEIGHTS, Model, Operation, count_steps
+from learn_lu.models.initial_states import jets
+
+_CONSERVED = Schema.all_of(DENSITY, ["mass", "energy", "momentum_x", "momentum_y"])
+_CROSS = [(0, 0)] + [shift for o in (-2, -1, 1, 2) for shift in ((o, 0), (0, o))]
+
+
+class ThermalShallowWater(Model):
+    """Depth h, buoyancy Θ and velocity u = (u, v):
+
+        ∂h/∂t = −∇·(h u)
+        ∂Θ/∂t = −u·∇Θ − κ (hΘ − h₀Θ₀)
+        ∂u/∂t = −u·∇u − f ẑ × u − ∇(hΘ) + ½ h ∇Θ
+
+    with fourth-order centred differences and third-order Runge–Kutta steps. Walls are free-slip.
+
+    Args:
+        coriolis: f.
+        kappa: κ, the paper's thermal forcing, towards `pressure`.
+        pressure: h₀Θ₀.
+        relaxation: The rate at which every variable relaxes to the zonal jets.
+        damping: A speed c. Every variable gets −(c/Δx) δ⁴ along each axis, which is third order.
+        step: The longest time step. By default it follows from the fastest wave in the state,
+            which costs one wait for the GPU in each call.
+    """
+
+    def __init__(
+        self,
+        *,
+        coriolis: float = 6.0,
+        kappa: float = 0.0,
+        pressure: float = 9.0,
+        relaxation: float = 0.0,
+        damping: float = 0.03,
+        step: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.tensors = {"h": "density", "theta": "n_vector", "u": "scalar", "v": "scalar"}
+        self.coriolis, self.kappa, self.pressure = coriolis, kappa, pressure
+        self.relaxation, self.damping, self.step = relaxation, damping, step
+
+    def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
+        grid = grid.like(state)
+        steps = count_steps(dt, _stable_step(state, grid) if self.step is None else self.step)
+        stages = self.stages(grid, dt / steps)
+        for _ in range(steps):
+            start = state
+            for options in stages:
+                state = stage(_pad(state, grid), start, **options)
+        return state
+
+    def stages(self, grid: Grid, dt: float) -> list[dict]:
+        """The keyword arguments of `stage` for the three stages of one step."""
+        if grid.ndim != 2 or grid.has_land or isinstance(grid, Sphere) or _has_open_edge(grid):
+            raise InputError(
+                "Thermal shallow water runs on a plane with no land, periodic or between walls. "
+                "Pass periodic=('x', 'y') or periodic=('x',), or choose another model."
+            )
+        physics = (self.coriolis, self.kappa, self.pressure, self.relaxation, self.damping)
+
+        def build() -> list[dict]:
+            target = jets(grid, coriolis=self.coriolis)[..., :1].contiguous()
+            per_length = [1 / spacing for spacing in grid.spacings]
+            # As a tensor, new values need no new compilation.
+            constants = [grid.table([w, dt, *per_length, *physics]) for w in STAGE_WEIGHTS]
+            return [{"constants": c, "target": target} for c in constants]
+
+        return grid.cached((ThermalShallowWater, dt, physics), build)
+
+    def invariants(self, state: Tensor, grid: Grid) -> dict[str, Tensor]:
+        return dict(zip(_CONSERVED.names, _to_conserved(state).unbind(1), strict=True))
+
+    def move(self, state: Tensor, grid: Grid, operation: Operation) -> Tensor:
+        """Move h, E = ½(h|u|² + h²Θ) and hu as densities.
+
+        In the continuum that is the same as moving each field by its type. On the grid it keeps
+        all four totals to round-off.
+        """
+        return _from_conserved(operation(_to_conserved(state), _CONSERVED))
+
+
+@fused
+def stage(padded: Tensor, start: Tensor, *, constants: Tensor, target: Tensor) -> Tensor:
+    """One Runge–Kutta stage, on slices of the padded state so that it fuses into one loop."""
+    weight, dt, per_x, per_y, f, kappa, pressure, relaxation, damping = constants.unbind()
+    near = {(i, j): _shifted(padded, i, j).unbind(1) for i, j in _CROSS}
+    h, theta, u, v = near[0, 0]
+
+    def slopes(*factors: int) -> tuple[Tensor, Tensor]:
+        def at(i: int, j: int) -> Tensor:
+            first, *rest = (near[i, j][c] for c in factors)
+            return first * rest[0] if rest else first
+
+        along_x = (8 * (at(1, 0) - at(-1, 0)) - (at(2, 0) - at(-2, 0))) * (per_x / 12)
+        along_y = (8 * (at(0, 1) - at(0, -1)) - (at(0, 2) - at(0, -2))) * (per_y / 12)
+        return along_x, along_y
+
+    (t_x, t_y), (u_x, u_y), (v_x, v_y), (p_x, p_y) = slopes(1), slopes(2), slopes(3), slopes(0, 1)
+    dynamics = [
+        -slopes(0, 2)[0] - slopes(0, 3)[1],
+        -u * t_x - v * t_y - kappa * (h * theta - pressure),
+        -u * u_x - v * u_y + f * v - p_x + h * t_x * 0.5,
+        -u * v_x - v * v_y - f * u - p_y + h * t_y * 0.5,
+    ]
+    fields = []
+    for c, (tendency, old) in enumerate(zip(dynamics, start.unbind(1), strict=True)):
+        q = {shift: values[c] for shift, values in near.items()}
+        rough_x = q[2, 0] + q[-2, 0] - 4 * (q[1, 0] + q[-1, 0]) + 6 * q[0, 0]
+        rough_y = q[0, 2] + q[0, -2] - 4 * (q[0, 1] + q[0, -1]) + 6 * q[0, 0]
+        forcing = relaxation * (target[c] - q[0, 0]) - damping * (per_x * rough_x + per_y * rough_y)
+        fields.append(old + weight * (q[0, 0] - old + dt * (tendency + forcing)))
+    return torch.stack(fields, 1)
+
+
+def _shifted(padded: Tensor, i: int = 0, j: int = 0) -> Tensor:
+    ny, nx = padded.shape[-2:]
+    return padded[..., HALO + j : ny - HALO + j, HALO + i : nx - HALO + i]
+
+
+def _pad(state: Tensor, grid: Grid) -> Tensor:
+    if not grid.closed:
+        return grid.pad(state)
+    parts = (state[:, :2], None), (state[:, 2:3], 0), (state[:, 3:], 1)
+    return torch.cat([grid.pad(part, odd=odd) for part, odd in parts], 1)
+
+
+def _has_open_edge(grid: Grid) -> bool:
+    return any("open" in axis.ends for axis in grid.axes)
+
+
+def _stable_step(state: Tensor, grid: Grid) -> float:
+    h, theta, u, v = state.detach().unbind(1)
+    speed = float(((h * theta).abs().sqrt() + torch.hypot(u, v)).nan_to_num(0, 0, 0).max())
+    return 0.7 * min(grid.spacings) / max(speed, 1e-30)
+
+
+def _to_conserved(state: Tensor) -> Tensor:
+    h, theta, u, v = state.unbind(1)
+    return torch.stack([h, h * (u * u + v * v + h * theta) / 2, h * u, h * v], 1)
+
+
+def _from_conserved(conserved: Tensor) -> Tensor:
+    h, energy, along_x, along_y = conserved.unbind(1)
+    u, v = along_x / h, along_y / h
+    return torch.stack([h, (2 * energy / h - u * u - v * v) / h, u, v], 1)

@@ -1,0 +1,1 @@
+"""Estimators of the map T with T*forecast = truth."""

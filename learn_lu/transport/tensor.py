@@ -1,0 +1,122 @@
+"""The map that best explains all fields at once, each by its own tensor type."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.maps import Map
+from learn_lu.geometry.pullback import pull
+from learn_lu.geometry.tensors import Schema
+from learn_lu.transport.base import Estimate, Estimator, assess
+from learn_lu.transport.misfit import Misfit
+
+CANDIDATES = (1e3, 1e2, 1e1, 1.0, 1e-1, 1e-2)
+# Widths in cells of the blurs that lead to maps too long for one linearisation.
+BLURS = (6.0, 3.0, 1.5)
+
+
+@dataclass(frozen=True)
+class TensorFit(Estimator):
+    """Minimise Σ_fields |T*forecast − truth|² / error² + smoothness |∇²d|² by Gauss–Newton steps.
+
+    Args:
+        smoothness: The fourth power of the length, in cells, below which the map is smoothed.
+            By default it is the value that best predicts cells left out of the fit. A pair
+            whose map would fold gets more.
+        tolerance: Stop when a step lowers the cost by less than this share.
+        iterations: The most Gauss–Newton steps.
+    """
+
+    smoothness: float | None = None
+    tolerance: float = 0.02
+    iterations: int = 20
+
+    def __post_init__(self) -> None:
+        if self.smoothness is not None and not 0 < self.smoothness < math.inf:
+            raise InputError(f"`smoothness` must be positive or None, got {self.smoothness}.")
+
+    def tuned(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Self:
+        if self.smoothness is not None:
+            return self
+        grid = grid.like(forecast)
+        held_out = _held_out(grid)
+        whole = Misfit.of(forecast, truth, schema, grid, 1.0)
+        scores: list[float] = []
+        for smoothness in CANDIDATES:
+            misfit = replace(whole, observed=1 - held_out, penalty=whole.penalty * smoothness)
+            map_ = Map(self._solve(misfit)[0], grid)
+            if scores and map_.folded.double().mean() > 0.5:
+                break
+            error = (pull(whole.forecast, map_, schema) - whole.truth).square() * held_out
+            scores.append(float((whole.weights * grid.mean(error)).sum()))
+            if len(scores) > 2 and scores[-1] > 0.97 * scores[-2]:
+                break
+        # Among scores that are as good as the best, take the smoothest map.
+        index = next((i for i, score in enumerate(scores) if score <= 1.03 * min(scores)), 0)
+        return replace(self, smoothness=CANDIDATES[index])
+
+    def __call__(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Estimate:
+        smoothness = self.tuned(forecast, truth, schema, grid).smoothness
+        assert smoothness is not None
+        misfit = Misfit.of(forecast, truth, schema, grid.like(forecast), smoothness)
+        d, converged = self._solve(misfit)
+        map_ = Map(d, grid)
+        for factor in (4, 16, 64, 256, 1024):
+            if not map_.folded.any():
+                break
+            again = misfit.take(map_.folded)
+            d[map_.folded], converged[map_.folded] = self._solve(
+                replace(again, penalty=factor * again.penalty)
+            )
+            map_ = Map(d, grid)
+        return assess(map_, forecast, truth, schema, converged)
+
+    def _solve(self, misfit: Misfit) -> tuple[Tensor, Tensor]:
+        waves = misfit.no_waves()
+        far = misfit.shift > 0.4
+        if far.any():
+            for width in BLURS:
+                if width <= max(misfit.grid.shape) / 10:
+                    blurred = misfit.take(far).blurred(width)
+                    waves[far], _ = _minimise(blurred, waves[far], 0.5, 2)
+        waves, converged = _minimise(misfit, waves, self.tolerance, self.iterations)
+        return misfit.basis.synthesise_vector(waves), converged
+
+
+def _minimise(misfit: Misfit, waves: Tensor, tolerance: float, steps: int) -> tuple[Tensor, Tensor]:
+    """Damped Gauss–Newton steps. A pair leaves the batch when its own cost stops falling."""
+    solution = waves.clone()
+    converged = torch.zeros(len(waves), dtype=torch.bool, device=waves.device)
+    pairs = torch.arange(len(waves), device=waves.device)
+    point = misfit.at(waves)
+    damping = torch.ones_like(point.cost)
+    for _ in range(steps):
+        step = misfit.newton_step(point)
+        trial = misfit.at(point.waves + step * misfit.each_wave(damping))
+        better = trial.cost <= point.cost
+        change = (trial.cost - point.cost).abs()
+        done = (change <= damping * tolerance * point.cost) | (trial.cost <= misfit.negligible)
+        point = point.updated(trial, better)
+        damping = torch.where(better, 2 * damping, damping / 3).clamp(max=1)
+        # A cost that no step along the gradient lowers is at its minimum too.
+        done |= damping < 0.02
+        solution[pairs], converged[pairs] = point.waves, done
+        if done.all():
+            break
+        if done.any():
+            pairs, damping = pairs[~done], damping[~done]
+            misfit, point = misfit.take(~done), point.take(~done)
+    return solution, converged
+
+
+def _held_out(grid: Grid) -> Tensor:
+    """1 on a fifth of the cells, in blocks of two cells a side that do not touch."""
+    block = torch.zeros(grid.shape, dtype=torch.long, device=grid.device)
+    for p, axis in enumerate(grid.axes):
+        block += (p + 1) * (torch.arange(axis.size, device=grid.device) // 2).view(-1, *[1] * p)
+    return (block % 5 == 0).to(grid.dtype)
