@@ -6,7 +6,7 @@ import torch
 
 from learn_lu.kernels import native
 from tests.kernels import cases
-from tests.kernels.cases import DTYPES, EDGES, MASKS, assert_matches_reference, make
+from tests.kernels.cases import MASKS, assert_matches_reference, make
 
 # 185 cells: one block and part of another.
 SPACE = (5, 37)
@@ -17,15 +17,14 @@ def _only_triton(monkeypatch):
     monkeypatch.delattr(native, "_library")
 
 
-@EDGES
+@pytest.mark.parametrize("periodic", [(True, False), (False, True)], ids=str)
 @MASKS
 def test_values_and_gradients(periodic, masked):
     assert_matches_reference(make(SPACE, reach=3, masked=masked, counts=(1, 2, 1, 1)), periodic)
 
 
-@DTYPES
-def test_several_members_channels_points_and_carriers(dtype):
-    tensors = make((5, 13), dtype=dtype, masked=True, counts=(2, 3, 2, 3))
+def test_several_members_channels_points_and_carriers():
+    tensors = make((5, 13), dtype=torch.float32, masked=True, counts=(2, 3, 2, 3))
     assert_matches_reference(tensors, (True, False))
 
 

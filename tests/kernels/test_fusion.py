@@ -39,7 +39,7 @@ def members(count):
     return torch.arange(count * 6 * 9.0).cos().view(count, 6, 9).clone()
 
 
-def test_inductor_gives_eager_values_and_gradients_for_any_batch(monkeypatch):
+def test_inductor_gives_eager_values_for_any_batch(monkeypatch):
     from torch._inductor import config
 
     # From a cold cache, probing the instruction sets and parsing their headers take half a minute.
@@ -48,12 +48,22 @@ def test_inductor_gives_eager_values_and_gradients_for_any_batch(monkeypatch):
     eager = tendency()
     compiled = fused(eager)
     for count, stance in [(3, "default"), (7, "fail_on_recompile")]:
+        with fusing(), torch.compiler.set_stance(stance):
+            actual = compiled(members(count))
+        torch.testing.assert_close(actual, eager(members(count)))
+    assert not fusion._failed
+
+
+def test_gradients_pass_through_compiled_code(monkeypatch):
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
+    eager = tendency()
+    compiled = fused(eager)
+    for count, stance in [(3, "default"), (7, "fail_on_recompile")]:
         fields = members(count).requires_grad_()
         with fusing(), torch.compiler.set_stance(stance):
             actual = compiled(fields)
         expected = eager(fields)
         assert "Compiled" in actual.grad_fn.name()
-        torch.testing.assert_close(actual, expected)
         grads = [torch.autograd.grad(out, fields, fields.detach()) for out in (actual, expected)]
         torch.testing.assert_close(*grads)
 

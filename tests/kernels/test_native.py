@@ -42,6 +42,11 @@ def test_points_exactly_on_cells(reach):
     assert_matches_reference((fields, offsets.floor(), carriers, wet), (True, False))
 
 
+def test_points_exactly_on_a_closed_edge():
+    fields, offsets, carriers, wet = make()
+    assert_matches_reference((fields, offsets.sign() / 2, carriers, wet), (False, False))
+
+
 @pytest.mark.parametrize("wanted", [(0,), (1,), (1, 2)], ids=str)
 def test_gradients_of_some_inputs(wanted):
     assert_matches_reference(make(masked=True), (True, False), wanted)

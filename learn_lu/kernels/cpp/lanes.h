@@ -119,8 +119,8 @@ INLINE vec window(vec a, vec b) {
 // Alternate runs of RUN lanes from `a` and `b`, taken from one half of each group of four.
 template <int RUN, int HALF, int... LANE>
 INLINE vec interleave(vec a, vec b, std::integer_sequence<int, LANE...>) {
-  return SHUFFLE(
-      a, b, (LANE / 4 * 4 + 2 * HALF + (RUN == 1 ? LANE / 2 : LANE) % 2 + LANE / RUN % 2 * WIDTH)...);
+  return SHUFFLE(a, b, (LANE / 4 * 4 + 2 * HALF + (RUN == 1 ? LANE / 2 : LANE) % 2 +
+                        LANE / RUN % 2 * WIDTH)...);
 }
 
 // Transpose the 4 x 4 matrix that each group of four lanes holds.
@@ -150,8 +150,28 @@ INLINE vec load_quads(const real* from, const std::int32_t* at) {
 #endif
 }
 
-// taps[k][lane] = from[at[lane] + k]. Short loads and a transpose beat gather instructions.
-INLINE void gather(const real* from, const std::int32_t* at, vec (&taps)[4]) {
-  UNROLLED (int k = 0; k < 4; ++k) taps[k] = load_quads(from, at + k);
-  transpose(taps);
+INLINE void add_quads(real* to, const std::int32_t* at, vec v) {
+  UNROLLED (int lane = 0; lane < WIDTH; lane += 4) {
+    real* cells = to + at[lane];
+    store(cells, load<quad>(cells) + load<quad>((const real*)&v + lane));
+  }
+}
+
+// Each group of four lanes, filled with its lane K.
+template <int K, int... LANE>
+INLINE vec repeat(vec v, std::integer_sequence<int, LANE...>) {
+  return SHUFFLE(v, v, (LANE / 4 * 4 + K)...);
+}
+
+INLINE vec repeat(vec v, int k) {
+  return k < 2 ? (k == 0 ? repeat<0>(v, Lanes{}) : repeat<1>(v, Lanes{}))
+               : (k == 2 ? repeat<2>(v, Lanes{}) : repeat<3>(v, Lanes{}));
+}
+
+// Hides a pointer's origin. Otherwise GCC works out every address of a gather ahead of the loop
+// over channels, and spends longer spilling and reloading them than it saves.
+template <class T>
+INLINE T* opaque(T* pointer) {
+  asm volatile("" : "+r"(pointer));
+  return pointer;
 }

@@ -16,6 +16,10 @@ struct Sizes {
   index_t padded() const { return (ny + 2 * HALO) * pitch(); }
 };
 
+// A block touches more planes than the processor follows by itself. They are fetched to the second
+// level only, because on a 2^k grid they would evict each other from the first.
+INLINE void prefetch(const real* cell) { __builtin_prefetch(cell + 256 / sizeof(real), 0, 2); }
+
 // Up to WIDTH cells of row j, from column i.
 struct Block {
   index_t j, i, pitch;
@@ -75,17 +79,19 @@ INLINE Weights<4> cubic(const Landing& at) {
   const real half = 0.5, sixth = real(1) / 6;
   return {{inner * (2 - t) * sixth, outer * (t - 1) * half, outer * t * -half,
            inner * (t + 1) * sixth},
-          {(t - half * square - 2 * sixth) * at.moves, (3 * half * square - 2 * t - half) * at.moves,
-           (t - 3 * half * square + 1) * at.moves, (half * square - sixth) * at.moves}};
+          {(t - half * square - 2 * sixth) * at.moves,
+           (3 * half * square - 2 * t - half) * at.moves, (t - 3 * half * square + 1) * at.moves,
+           (half * square - sixth) * at.moves}};
 }
 
 // The cubic weights, placed among the five cells around the start.
 INLINE Weights<5> centred(const Landing& at) {
   const Weights<4> four = cubic(at);
+  const vec none = {};
   Weights<5> five;
   UNROLLED (int k = 0; k < 5; ++k) {
-    five.value[k] = at.whole < 0 ? (k < 4 ? four.value[k] : vec{}) : (k ? four.value[k - 1] : vec{});
-    five.slope[k] = at.whole < 0 ? (k < 4 ? four.slope[k] : vec{}) : (k ? four.slope[k - 1] : vec{});
+    five.value[k] = at.whole < 0 ? (k < 4 ? four.value[k] : none) : (k ? four.value[k - 1] : none);
+    five.slope[k] = at.whole < 0 ? (k < 4 ? four.slope[k] : none) : (k ? four.slope[k - 1] : none);
   }
   return five;
 }
@@ -95,34 +101,26 @@ struct Sample {
   vec value, along_x, along_y;
 };
 
-// `read(r, taps)` fills in row r of the N x N cells.
-template <int N, class Read>
-INLINE Sample contract(const Weights<N>& x, const Weights<N>& y, Read read) {
-  Sample sum = {};
-  UNROLLED (int r = 0; r < N; ++r) {
-    vec taps[N];
-    read(r, taps);
-    vec value = x.value[0] * taps[0], slope = x.slope[0] * taps[0];
-    UNROLLED (int k = 1; k < N; ++k) value += x.value[k] * taps[k], slope += x.slope[k] * taps[k];
-    sum.value += y.value[r] * value;
-    sum.along_x += y.value[r] * slope;
-    sum.along_y += y.slope[r] * value;
-  }
-  return sum;
-}
-
-#define READER [&](int r, auto& taps) __attribute__((always_inline))
-
 // Points within a cell of their start need no gathers: each reads the 5 x 5 cells around its own.
 struct Near {
   Block block;
   Weights<5> x, y;
 
   INLINE Sample sample(const real* field) const {
-    return contract(x, y, READER {
-      const real* row = field + block.corner() + r * block.pitch;
-      UNROLLED (int k = 0; k < 5; ++k) taps[k] = load(row + k, block.count);
-    });
+    Sample sum = {};
+    UNROLLED (int r = 0; r < 5; ++r) {
+      const real* row = opaque(field + block.corner() + r * block.pitch);
+      const vec first = load(row, block.count);
+      vec value = x.value[0] * first, slope = x.slope[0] * first;
+      UNROLLED (int k = 1; k < 5; ++k) {
+        const vec tap = load(row + k, block.count);
+        value += x.value[k] * tap, slope += x.slope[k] * tap;
+      }
+      sum.value += y.value[r] * value;
+      sum.along_x += y.value[r] * slope;
+      sum.along_y += y.slope[r] * value;
+    }
+    return sum;
   }
 
   // The five columns are summed in registers: overlapping stores would each wait for the last.
@@ -132,50 +130,76 @@ struct Near {
       const vec share = pull * y.value[r], none = {};
       const vec a = share * x.value[1], b = share * x.value[2];
       const vec c = share * x.value[3], d = share * x.value[4];
-      const vec head = share * x.value[0] + window<WIDTH - 1>(none, a) + window<WIDTH - 2>(none, b) +
-                       window<WIDTH - 3>(none, c) + window<WIDTH - 4>(none, d);
+      const vec head = share * x.value[0] + window<WIDTH - 1>(none, a) +
+                       window<WIDTH - 2>(none, b) + window<WIDTH - 3>(none, c) +
+                       window<WIDTH - 4>(none, d);
       const vec tail = window<WIDTH - 1>(a, none) + window<WIDTH - 2>(b, none) +
                        window<WIDTH - 3>(c, none) + window<WIDTH - 4>(d, none);
-      real* row = target + block.corner() + r * block.pitch;
+      real* row = opaque(target + block.corner() + r * block.pitch);
+      if (block.count == WIDTH) {
+        store(row, load(row) + head);
+        store(row + WIDTH, load<quad>(row + WIDTH) + quad{tail[0], tail[1], tail[2], tail[3]});
+        continue;
+      }
       store(row, load(row, lanes_for(cells)) + head, lanes_for(cells));
-      row += WIDTH;
-      if (cells == WIDTH + 4)
-        store(row, load<quad>(row) + quad{tail[0], tail[1], tail[2], tail[3]});
-      else if (cells > WIDTH)
-        store(row, load(row, cells - WIDTH) + tail, cells - WIDTH);
+      if (cells > WIDTH) store(row + WIDTH, load(row + WIDTH, cells - WIDTH) + tail, cells - WIDTH);
     }
   }
 };
 
+#define TILE [&](int k, int r) __attribute__((always_inline))
+
 // Points anywhere, with no land among their 4 x 4 cells.
+//
+// Gather instructions are several times slower than short loads, so the cells are read as tiles:
+// group g of tile (k, r) is row r of the cells of point 4 g + k. The sum over rows is taken in that
+// layout, which leaves one transpose.
 struct Far {
   Block block;
   Weights<4> x, y;
   const std::int32_t* corners;
 
+  INLINE vec tile(const real* field, int k, int r) const {
+    return load_quads(opaque(field + r * block.pitch), corners + k);
+  }
+
+  template <class Tile>
+  INLINE Sample contract(Tile tile) const {
+    vec values[4], slopes[4];
+    UNROLLED (int k = 0; k < 4; ++k) {
+      const vec first = tile(k, 0);
+      values[k] = repeat(y.value[0], k) * first, slopes[k] = repeat(y.slope[0], k) * first;
+      UNROLLED (int r = 1; r < 4; ++r) {
+        const vec cells = tile(k, r);
+        values[k] += repeat(y.value[r], k) * cells, slopes[k] += repeat(y.slope[r], k) * cells;
+      }
+    }
+    transpose(values), transpose(slopes);
+    return {dot(x.value, values), dot(x.slope, values), dot(x.value, slopes)};
+  }
+
+  INLINE static vec dot(const vec* a, const vec* b) {
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3];
+  }
+
+  // Neighbouring points write to overlapping cells and would wait for each other. Going tile by
+  // tile keeps them apart.
+  template <class Tile>
+  INLINE void spread(real* target, vec pull, Tile weight_of_row) const {
+    vec columns[4];
+    UNROLLED (int k = 0; k < 4; ++k) columns[k] = pull * x.value[k];
+    transpose(columns);
+    UNROLLED (int k = 0; k < 4; ++k)
+      UNROLLED (int r = 0; r < 4; ++r)
+        add_quads(opaque(target + r * block.pitch), corners + k, columns[k] * weight_of_row(k, r));
+  }
+
   INLINE Sample sample(const real* field) const {
-    return contract(x, y, READER { gather(field + r * block.pitch, corners, taps); });
+    return contract(TILE { return tile(field, k, r); });
   }
 
   INLINE void scatter(real* target, vec pull) const {
-    spread(target, READER {
-      UNROLLED (int k = 0; k < 4; ++k) taps[k] = pull * y.value[r] * x.value[k];
-    });
-  }
-
-  template <class Read>
-  INLINE void spread(real* target, Read read) const {
-    vec shares[4][4];
-    UNROLLED (int r = 0; r < 4; ++r) read(r, shares[r]), transpose(shares[r]);
-    // Neighbours write to overlapping cells and would wait for each other, so go in strides of four.
-    for (int k = 0; k < 4; ++k)
-      UNROLLED (int group = 0; group < WIDTH; group += 4) {
-        real* corner = target + corners[group + k];
-        UNROLLED (int r = 0; r < 4; ++r) {
-          real* row = corner + r * block.pitch;
-          store(row, load<quad>(row) + load<quad>((const real*)&shares[r][k] + group));
-        }
-      }
+    spread(target, pull, TILE { return repeat(y.value[r], k); });
   }
 };
 
@@ -187,16 +211,18 @@ struct Coastal : Far {
   INLINE explicit Coastal(const Far& far) : Far(far) {}
 
   // Returns whether any point has land among its cells.
-  INLINE bool find_land(const real* mask_of_water, const Landing& at_x, const Landing& at_y) {
-    vec clear = splat(1);
-    for (int r = 0; r < 4; ++r) {
-      gather(mask_of_water + r * block.pitch, corners, wet[r]);
-      clear *= wet[r][0] * wet[r][1] * wet[r][2] * wet[r][3];
+  INLINE bool find_land(const real* water, const Landing& at_x, const Landing& at_y) {
+    vec columns[4];
+    for (int k = 0; k < 4; ++k) {
+      UNROLLED (int r = 0; r < 4; ++r) wet[k][r] = tile(water, k, r);
+      columns[k] = wet[k][0] * wet[k][1] * wet[k][2] * wet[k][3];
     }
+    transpose(columns);
+    const vec clear = columns[0] * columns[1] * columns[2] * columns[3];
     if (!any(clear == 0)) return false;
     straighten(x, at_x, clear), straighten(y, at_y, clear);
     own = clear == 0 ? splat(OWN_WEIGHT) : vec{};
-    total = contract(x, y, READER { UNROLLED (int k = 0; k < 4; ++k) taps[k] = wet[r][k]; });
+    total = contract(TILE { return wet[k][r]; });
     total.value = clear == 0 ? total.value + own : splat(1);
     total.along_x *= 1 - clear, total.along_y *= 1 - clear;
     return true;
@@ -213,10 +239,7 @@ struct Coastal : Far {
   }
 
   INLINE Sample sample(const real* field) const {
-    const Sample sum = contract(x, y, READER {
-      gather(field + r * block.pitch, corners, taps);
-      UNROLLED (int k = 0; k < 4; ++k) taps[k] *= wet[r][k];
-    });
+    const Sample sum = contract(TILE { return tile(field, k, r) * wet[k][r]; });
     const vec scale = 1 / total.value;
     const vec value = (sum.value + own * load(field + block.home(), block.count)) * scale;
     return {value, (sum.along_x - value * total.along_x) * scale,
@@ -225,9 +248,7 @@ struct Coastal : Far {
 
   INLINE void scatter(real* target, vec pull) const {
     pull /= total.value;
-    spread(target, READER {
-      UNROLLED (int k = 0; k < 4; ++k) taps[k] = pull * y.value[r] * x.value[k] * wet[r][k];
-    });
+    spread(target, pull, TILE { return repeat(y.value[r], k) * wet[k][r]; });
     real* home = target + block.home();
     store(home, load(home, block.count) + pull * own, block.count);
   }
@@ -245,6 +266,7 @@ INLINE bool land_nearby(const real* wet, const Block& block) {
 template <class Use>
 INLINE void with_points(const Sizes& s, const Block& block, const real* dx, const real* wet,
                         Use use) {
+  prefetch(dx), prefetch(dx + s.cells());
   // Lanes past the end of the row stay on its last cell, so their addresses are valid too.
   const vec columns = real(block.i) + count_up(Lanes{}), last = splat(s.nx - 1);
   const Landing x(columns < last ? columns : last, load(dx, block.count), s.nx, s.periodic_x);

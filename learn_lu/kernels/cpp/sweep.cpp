@@ -18,7 +18,15 @@ struct alignas(sizeof(vec)) Slot {
 using Scratch = std::vector<Slot>;
 
 INLINE void read_planes(Slot* to, const real* from, index_t planes, index_t cells, int count) {
-  for (index_t p = 0; p < planes; ++p) to[p].value = load(from + p * cells, count);
+  for (index_t p = 0; p < planes; ++p) {
+    prefetch(from + p * cells);
+    to[p].value = load(from + p * cells, count);
+  }
+}
+
+INLINE void write_plane(real* to, vec value, int count) {
+  prefetch(to);
+  store(to, value, count);
 }
 
 #define WITH_POINTS [&](const auto& points) __attribute__((always_inline))
@@ -40,12 +48,14 @@ extern "C" void sweep(const real* fields, const real* offsets, const real* carri
         for (index_t i = 0; i < s.nx; i += WIDTH) {
           const Block block{j, i, s.pitch(), lanes_for(s.nx - i)};
           const index_t cell = j * s.nx + i;
-          for (index_t q = 0; q < s.points; ++q)
-            with_points(s, block, offsets + (b * s.points + q) * 2 * cells + cell, wet, WITH_POINTS {
+          for (index_t q = 0; q < s.points; ++q) {
+            const real* dx = offsets + (b * s.points + q) * 2 * cells + cell;
+            with_points(s, block, dx, wet, WITH_POINTS {
               for (index_t c = 0; c < s.channels; ++c)
                 values[c * s.points + q].value =
                     points.sample(fields + (b * s.channels + c) * padded).value;
             });
+          }
           const index_t planes = s.points * s.carriers;
           read_planes(carried.data(), carriers + b * planes * cells + cell, planes, cells,
                       block.count);
@@ -54,7 +64,8 @@ extern "C" void sweep(const real* fields, const real* offsets, const real* carri
               vec sum = {};
               for (index_t q = 0; q < s.points; ++q)
                 sum += values[c * s.points + q].value * carried[q * s.carriers + m].value;
-              store(out + ((b * s.channels + c) * s.carriers + m) * cells + cell, sum, block.count);
+              const index_t plane = (b * s.channels + c) * s.carriers + m;
+              write_plane(out + plane * cells + cell, sum, block.count);
             }
         }
   }
@@ -98,13 +109,13 @@ extern "C" void sweep_backward(const real* fields, const real* offsets, const re
                 if (grad_fields) points.scatter(grad_fields + member + c * padded, pull);
               }
             });
-            store(grad_offsets + offset, pull_x, block.count);
-            store(grad_offsets + offset + cells, pull_y, block.count);
+            write_plane(grad_offsets + offset, pull_x, block.count);
+            write_plane(grad_offsets + offset + cells, pull_y, block.count);
             for (index_t m = 0; m < s.carriers; ++m) {
               vec sum = {};
               for (index_t c = 0; c < s.channels; ++c)
                 sum += grads[c * s.carriers + m].value * values[c].value;
-              store(grad_carriers + carrier + m * cells, sum, block.count);
+              write_plane(grad_carriers + carrier + m * cells, sum, block.count);
             }
           }
         }
