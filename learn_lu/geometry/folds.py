@@ -28,13 +28,13 @@ class Folds:
 
     def steps(self, map_: Map) -> tuple[Tensor, int]:
         """The sub-steps that each map needs, and the rounds to run now."""
-        with torch.no_grad():
-            needed = torch.ones_like(map_.folded, dtype=map_.displacement.dtype)
-            if not can_peek(needed) or map_.folded.any():
-                # While |∇d| < 1, no eigenvalue of F can reach zero.
-                strain = map_.jacobian.square().sum((1, 2)).flatten(1).amax(1).sqrt()
-                enough = (strain / 0.8).ceil().nan_to_num(2).clamp(min=2)
-                needed = torch.where(map_.folded, enough, needed)
+        # Not under `no_grad`: the map caches ∇d and J here, and the pullback differentiates them.
+        needed = torch.ones_like(map_.folded, dtype=map_.displacement.dtype)
+        if not can_peek(needed) or map_.folded.any():
+            # While |∇d| < 1, no eigenvalue of F can reach zero.
+            strain = map_.jacobian.detach().square().sum((1, 2)).flatten(1).amax(1).sqrt()
+            enough = (strain / 0.8).ceil().nan_to_num(2).clamp(min=2)
+            needed = torch.where(map_.folded, enough, needed)
         if can_peek(needed):
             return needed, self._count(needed)
         self._pending.append(needed)
