@@ -57,7 +57,10 @@ class ThermalShallowWater(Model):
         for _ in range(steps):
             start = state
             for options in stages:
-                state = stage(_pad(state, grid), start, **options)
+                later = stage(_pad(state, grid), start, **options)
+                if grid.closed:
+                    _balance_walls(later, state, grid, options["constants"])
+                state = later
         return state
 
     def stages(self, grid: Grid, dt: float) -> list[dict]:
@@ -133,6 +136,22 @@ def _pad(state: Tensor, grid: Grid) -> Tensor:
         return grid.pad(state)
     parts = (state[:, :2], None), (state[:, 2:3], 0), (state[:, 3:], 1)
     return torch.cat([grid.pad(part, odd=odd) for part, odd in parts], 1)
+
+
+def _balance_walls(later: Tensor, state: Tensor, grid: Grid, constants: Tensor) -> None:
+    """Scale a stage's Coriolis force beside each wall, in place.
+
+    A current along a wall tilts the surface, and the mirror puts a kink in it. The differences
+    then see 7/12 and 13/12 of the slope in the first two rows, so f must match to balance it.
+    """
+    weight, dt, _, _, f, *_ = constants.unbind()
+    turn = weight * dt * f
+    for p, axis in enumerate(grid.axes):
+        if axis.periodic:
+            continue
+        for row, excess in ((0, -5 / 12), (1, 1 / 12), (-2, 1 / 12), (-1, -5 / 12)):
+            old, new = state.select(-1 - p, row), later.select(-1 - p, row)
+            new[:, 2:] += excess * turn * torch.stack([old[:, 3], -old[:, 2]], 1)
 
 
 def _has_open_edge(grid: Grid) -> bool:
