@@ -55,7 +55,7 @@ def count_steps(dt: float, longest: float) -> int:
 
 
 def runge_kutta(
-    tendency: Callable[[Tensor], Tensor], state: Tensor, dt: float, steps: int
+    tendency: Callable[[Tensor], Tensor], state: Tensor, dt: float | Tensor, steps: int
 ) -> Tensor:
     """Advance dx/dt = tendency(x) by `dt` in `steps` third-order steps."""
     for _ in range(steps):
