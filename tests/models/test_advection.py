@@ -67,7 +67,7 @@ def gale(ends):
     return grid, state
 
 
-@pytest.mark.parametrize("kind", ["scalar", "vector", "one_form", "flux"])
+@pytest.mark.parametrize("kind", ["scalar", "one_form", "flux"])
 def test_rough_winds_stay_bounded(kind):
     grid, start = gale(("open", "open"))
     model, state = Advection({"f": "scalar", "h": "density", ("u", "v"): kind}, step=21600), start

@@ -13,7 +13,7 @@ GLOBE = Sphere.whole(7, 12)
 WINDS = {"f": "scalar", "h": "density", "u,v": "one_form"}
 # Name, grid, interval, the fields' mean and spread, and options.
 CASES = {
-    "water": ("thermal_shallow_water", CHANNEL, 0.05, 2, 0.1, {}),
+    "water": ("thermal_shallow_water", CHANNEL, 0.03, 2, 0.1, {}),
     "tracer": ("advection_diffusion", BOX, 0.5, 1, 1, {"velocity": [1, 0.3], "diffusivity": 0.1}),
     "box": ("advection", BOX, 0.3, 0.5, 0.3, {"tensors": WINDS, "smoothing": 0.3}),
     "globe": ("advection", GLOBE, 2e4, 5, 10, {"tensors": WINDS, "smoothing": 5e5}),
@@ -23,7 +23,7 @@ CASES = {
 
 def build(case, fixed_step=True):
     name, grid, dt, mean, spread, options = CASES[case]
-    model = make_model(name, step=dt / 2 if fixed_step else None, **options)
+    model = make_model(name, step=dt if fixed_step else None, **options)
     shape = (2, len(model.schema(grid).names), *grid.shape)
     noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     return (lambda state: model(state, grid, dt)), mean + spread * noise

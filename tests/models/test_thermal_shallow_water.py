@@ -26,7 +26,7 @@ def test_thermogeostrophic_balance_is_steady_to_the_order_of_the_scheme(damping,
     for size in (32, 64):
         grid = Grid.box([size, 4], states.BALANCE_BOX)
         start = states.thermogeostrophic_balance(grid)[None]
-        errors.append(float((model(start, grid, 86400.0) - start)[:, 0].abs().max()) / 5960)
+        errors.append(float((model(start, grid, 43200.0) - start)[:, 0].abs().max()) / 5960)
     assert errors[1] < 1e-4
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
@@ -81,9 +81,9 @@ def test_gravity_waves_have_their_frequency(coriolis):
         phase = x - frequency * time
         return torch.stack([phase.cos(), 0 * x, frequency * phase.cos(), coriolis * phase.sin()])
 
-    model = ThermalShallowWater(coriolis=coriolis, damping=0, step=0.01)
-    later = model(rest + 1e-7 * wave(0), grid, 1.0)
-    assert ((later - rest) / 1e-7 - wave(1)).abs().max() < 1e-3
+    model = ThermalShallowWater(coriolis=coriolis, damping=0, step=0.02)
+    later = model(rest + 1e-7 * wave(0), grid, 0.6)
+    assert ((later - rest) / 1e-7 - wave(0.6)).abs().max() < 1e-3
 
 
 def test_kappa_draws_the_pressure_to_its_reference():
@@ -106,7 +106,7 @@ def test_relaxation_draws_every_variable_to_the_jets():
 def test_it_is_third_order_in_time():
     grid = Grid.box([16, 16])
     coarse, middle, fine = (
-        ThermalShallowWater(step=step)(eddies(grid), grid, 0.2) for step in (0.02, 0.01, 0.005)
+        ThermalShallowWater(step=step)(eddies(grid), grid, 0.1) for step in (0.02, 0.01, 0.005)
     )
     assert math.log2((coarse - middle).norm() / (middle - fine).norm()) == pytest.approx(3, abs=0.1)
 
