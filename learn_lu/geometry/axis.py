@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -33,6 +33,12 @@ class Axis:
             )
         if not 0 < self.spacing < math.inf:
             raise InputError(f"The grid spacing must be positive, but is {self.spacing}.")
+        half_periodic = (self.ends[0] == "periodic") != (self.ends[1] == "periodic")
+        if half_periodic or not set(self.ends) <= set(get_args(Boundary)):
+            raise InputError(
+                "The ends of an axis must both be 'periodic', or each be 'wall', 'open' or "
+                f"'pole'; got {self.ends}."
+            )
 
     @property
     def periodic(self) -> bool:

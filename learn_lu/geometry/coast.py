@@ -60,7 +60,9 @@ class Coast:
             there = self._cell_at(path * ahead)
             free = self.labels.take(there) == self.labels.take(home)
             done, here = torch.where(free, ahead, done), torch.where(free, there, here)
-        return offsets * done
+        # A stopped path has a fixed length, so only its direction follows the offsets.
+        live_span = offsets.abs().amax(1, keepdim=True).clamp(min=1e-6)
+        return offsets * torch.where(done < 1, done * span / live_span, done)
 
     @cached_property
     def taper(self) -> Tensor:

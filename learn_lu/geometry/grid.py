@@ -40,7 +40,7 @@ class Grid:
             raise InputError("Every cell is land (NaN). Choose a region or a level with data.")
         self.has_land = not self.mask.all()
         self.dtype, self.device = torch.float64, torch.device("cpu")
-        self._siblings = {(self.dtype, self.device): self}
+        self._siblings: dict[Hashable, Any] = {(self.dtype, self.device): self}
         self._plain = dict(vars(self))
         self._cache: dict[Hashable, Any] = {}
 

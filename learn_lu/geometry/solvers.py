@@ -14,7 +14,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def adjoint(operator: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
-    """The transpose of a linear `operator` on tensors shaped `like`, by automatic differentiation."""
+    """The transpose of a linear `operator` on tensors shaped `like`, by autograd."""
     with torch.enable_grad():
         probe = torch.zeros_like(like, requires_grad=True)
         image = operator(probe)

@@ -67,9 +67,11 @@ class Sphere(Grid):
         sinc, along = angle.sin() / angle, angle.cos()
         east, north = sinc * east, sinc * north
         outward = along * self.cos - north * self.sin
-        lon = torch.atan2(east, outward)
+        lon, off_axis = torch.atan2(east, outward), torch.hypot(east, outward)
+        # At a pole the longitude's derivative is unbounded, and would only magnify rounding.
+        lon = lon.where(off_axis > 1e-6, lon.detach())
         # Written as a difference from the start, so that small steps stay exact in float32.
-        bend = 2 * torch.hypot(east, outward) * (lon / 2).sin() ** 2
+        bend = 2 * off_axis * (lon / 2).sin() ** 2
         lat = torch.atan2(north - bend * self.sin, along + bend * self.cos)
         return torch.stack([lon / self.lon.spacing, lat / self.lat.spacing], 1)
 
@@ -78,9 +80,10 @@ class Sphere(Grid):
         apart, sin, cos = lon - lon[:, None], lat.sin(), lat.cos()
         east, inward = cos * apart.sin(), cos * apart.cos()
         north = cos[:, None] * sin - sin[:, None] * inward
-        chord = torch.hypot(east, north).clamp(min=1e-15)
-        angle = torch.atan2(chord, sin[:, None] * sin + cos[:, None] * inward)
-        return torch.stack([east, north]) * (self.radius * angle / chord)
+        angle = torch.atan2(torch.hypot(east, north), sin[:, None] * sin + cos[:, None] * inward)
+        # Towards the antipode east and north both vanish, so they give the bearing alone.
+        bearing = torch.atan2(north, east)
+        return torch.stack([bearing.cos(), bearing.sin()]) * (self.radius * angle)
 
     def deformation(self, displacement: Tensor, jacobian: Tensor) -> Tensor:
         """Great circles converge, so F is flat along d and a Jacobi field across it."""

@@ -79,7 +79,8 @@ class Schema:
         """Read `{"h": "density", ("u", "v"): "vector"}`. A config writes the last key "u,v"."""
         if not isinstance(tensors, Mapping) or not tensors:
             raise InputError(
-                f"`tensors` must give each field its type, as in {{'h': 'density'}}; got {tensors!r}."
+                f"`tensors` must give each field its type, as in {{'h': 'density'}}; "
+                f"got {tensors!r}."
             )
         fields = []
         for key, value in tensors.items():
