@@ -21,7 +21,8 @@ class Estimate:
 
     #: (pair, axis, *space). It points from the true position to the forecast's.
     displacement: Tensor
-    #: (pair, channel): 1 − |T*forecast − truth|² / |forecast − truth|², or 1 with no error.
+    #: (pair, channel): 1 − |T*forecast − truth|² / |forecast − truth|². A field with no error
+    #: beyond rounding is measured against |truth|², so it scores 1 unless the map harms it.
     explained: Tensor
     #: The root mean square misfit that is left in the fitted fields, as a share of the first.
     residual: Tensor
@@ -33,7 +34,10 @@ class Estimate:
 
 
 class Estimator(ABC):
-    """Forecasts and truths are (pair, channel, *space). A pair's map depends on no other pair."""
+    """Forecasts and truths are (pair, channel, *space).
+
+    Once the estimator is `tuned`, a pair's map depends on no other pair.
+    """
 
     def tuned(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Self:
         """This estimator with its open settings chosen from a few training pairs."""
@@ -57,13 +61,17 @@ def assess(
     rescaled: Tensor | None = None,
 ) -> Estimate:
     """Measure what a map does for every field, whether or not it was `fitted` to it."""
-    before = map_.grid.mean((forecast - truth).square())
-    after = map_.grid.mean((pull(forecast, map_, schema) - truth).square())
-    # A field with no error is judged against its rounding, which may leave it none.
-    rounding = map_.grid.mean((4 * torch.finfo(truth.dtype).eps * truth).square())
-    left = torch.where(after > rounding.minimum(before / 1e6), after / before.maximum(rounding), 0)
-    left = torch.where((before == 0) & (after <= rounding), 0, left).nan_to_num(0)
-    finite = map_.displacement.flatten(1).isfinite().all(1)
+
+    def power(fields: Tensor) -> Tensor:
+        # In SI units a square could leave the range of float32.
+        return map_.grid.mean((fields * map_.grid.wet).double().square())
+
+    before, after = power(forecast - truth), power(pull(forecast, map_, schema) - truth)
+    size = schema.pool(power(truth))
+    has_error = before > torch.finfo(truth.dtype).eps ** 2 * size
+    scale = before.where(has_error, size).clamp(min=torch.finfo(size.dtype).tiny)
+    left = (after / scale).to(truth.dtype)
+    finite = map_.displacement.flatten(1).isfinite().all(1) & left[:, fitted].isfinite().all(1)
     return Estimate(
         displacement=map_.displacement,
         explained=1 - left,
@@ -72,6 +80,13 @@ def assess(
         folded=map_.folded,
         rescaled=torch.zeros_like(left[:, 0]) if rescaled is None else rescaled,
     )
+
+
+def check_limits(tolerance: float, iterations: int) -> None:
+    if not 0 < tolerance < 1:
+        raise InputError(f"`tolerance` must lie between 0 and 1, got {tolerance}.")
+    if iterations < 1:
+        raise InputError(f"`iterations` must be at least 1, got {iterations}.")
 
 
 def find_density(method: str, name: str | None, schema: Schema, grid: Grid) -> slice:

@@ -63,6 +63,8 @@ class Misfit:
     def of(
         forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid, smoothness: float
     ) -> "Misfit":
+        if grid.has_land:
+            forecast, truth = forecast * grid.wet, truth * grid.wet
         # In its own units, a field's square could leave the range of float32.
         unit = schema.pool(forecast.abs().maximum(truth.abs()).amax(grid.dims))
         unit = grid.spread(torch.exp2(unit.where(unit > 0, 1).log2().round()))

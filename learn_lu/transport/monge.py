@@ -13,7 +13,14 @@ from learn_lu.geometry.pullback import pull
 from learn_lu.geometry.solvers import conjugate_gradients
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import DENSITY, Schema
-from learn_lu.transport.base import Estimate, Estimator, assess, find_density, match_mass
+from learn_lu.transport.base import (
+    Estimate,
+    Estimator,
+    assess,
+    check_limits,
+    find_density,
+    match_mass,
+)
 
 _ONE_DENSITY = Schema.all_of(DENSITY, ["density"])
 
@@ -34,6 +41,9 @@ class Monge(Estimator):
     field: str | None = None
     tolerance: float = 1e-3
     iterations: int = 40
+
+    def __post_init__(self) -> None:
+        check_limits(self.tolerance, self.iterations)
 
     def check(self, schema: Schema, grid: Grid) -> None:
         find_density("monge", self.field, schema, grid)

@@ -1,7 +1,9 @@
 """Brenier's map from entropic optimal transport, by POT."""
 
+import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,8 +12,16 @@ from learn_lu.errors import InputError
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import Map
+from learn_lu.geometry.solvers import conjugate_gradients
 from learn_lu.geometry.tensors import Schema
-from learn_lu.transport.base import Estimate, Estimator, assess, find_density, match_mass
+from learn_lu.transport.base import (
+    Estimate,
+    Estimator,
+    assess,
+    check_limits,
+    find_density,
+    match_mass,
+)
 
 MOST_CELLS = 5000
 
@@ -34,6 +44,11 @@ class Sinkhorn(Estimator):
     blur: float = 2.0
     tolerance: float = 1e-3
     iterations: int = 20_000
+
+    def __post_init__(self) -> None:
+        check_limits(self.tolerance, self.iterations)
+        if not 0 < self.blur < math.inf:
+            raise InputError(f"`blur` must be positive, got {self.blur}.")
 
     def check(self, schema: Schema, grid: Grid) -> None:
         find_density("pot", self.field, schema, grid)
@@ -80,6 +95,7 @@ class Sinkhorn(Estimator):
             # The plan from a density to itself is symmetric, and this average finds it quickly.
             scaling = (scaling * here / (kernel @ scaling)).sqrt()
         goal = max(self.tolerance * float((here - there).norm()), 1e-15)
+        start = _warm_start(here, there, kernel, scaling, goal)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # POT only warns, so the marginals are checked below.
             plan = ot.sinkhorn(
@@ -89,8 +105,39 @@ class Sinkhorn(Estimator):
                 reg=1.0,
                 numItermax=self.iterations,
                 stopThr=goal,
-                warmstart=(scaling.log(), scaling.log()),
+                warmstart=((here / (kernel @ start)).log(), start.log()),
             )
         miss = max((plan.sum(1) - here).norm(), (plan.sum(0) - there).norm())
         change = (plan - scaling[:, None] * kernel * scaling) / here[:, None]
         return change, bool(miss <= 2 * goal)
+
+
+def _warm_start(here: Tensor, there: Tensor, kernel: Tensor, v: Tensor, goal: float) -> Tensor:
+    """Improve the column scaling `v` by Newton steps on the concave dual problem.
+
+    Sinkhorn's iteration is a diffusion, so on n cells a side its longest waves take about n²
+    iterations. Conjugate gradients take about n.
+    """
+    for _ in range(12):
+        rows = kernel @ v
+        u = here / rows
+        received = v * (kernel @ u)
+        if (there - received).norm() <= goal / 2:
+            break
+        scale = received.rsqrt()
+        curvature = partial(_dual_curvature, kernel, scale * v, u / rows)
+        rhs = (scale * (there - received))[None]
+        step = scale * conjugate_gradients(curvature, rhs, tolerance=0.02, iterations=200)[0][0]
+        for length in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64):
+            trial = v * (length * step).exp()
+            gain = there @ (length * step) - here @ (kernel @ trial / rows).log()
+            if 0 < gain < math.inf:
+                v = trial
+                break
+        else:
+            break
+    return v
+
+
+def _dual_curvature(kernel: Tensor, outer: Tensor, inner: Tensor, x: Tensor) -> Tensor:
+    return x - outer * (kernel @ (inner * (kernel @ (outer * x[0]))))

@@ -12,7 +12,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.pullback import pull
 from learn_lu.geometry.tensors import Schema
-from learn_lu.transport.base import Estimate, Estimator, assess
+from learn_lu.transport.base import Estimate, Estimator, assess, check_limits
 from learn_lu.transport.misfit import Misfit
 
 CANDIDATES = (1e3, 1e2, 1e1, 1.0, 1e-1, 1e-2)
@@ -37,6 +37,7 @@ class TensorFit(Estimator):
     iterations: int = 20
 
     def __post_init__(self) -> None:
+        check_limits(self.tolerance, self.iterations)
         if self.smoothness is not None and not 0 < self.smoothness < math.inf:
             raise InputError(f"`smoothness` must be positive or None, got {self.smoothness}.")
 
@@ -53,7 +54,8 @@ class TensorFit(Estimator):
             if scores and map_.folded.double().mean() > 0.5:
                 break
             error = (pull(whole.forecast, map_, schema) - whole.truth).square() * held_out
-            scores.append(float((whole.weights * grid.mean(error)).sum()))
+            # A pair that holds NaN is flagged by `assess`, and must not spoil the others' choice.
+            scores.append(float((whole.weights * grid.mean(error)).nansum()))
             if len(scores) > 2 and scores[-1] > 0.97 * scores[-2]:
                 break
         # Among scores that are as good as the best, take the smoothest map.
