@@ -1,0 +1,31 @@
+"""Ensembles that perturb the location of fields, learnt from data and conservative to round-off."""
+
+from learn_lu.api.ensembles import inflate, run_ensemble
+from learn_lu.api.maps import estimate_maps, invert_maps, pullback, pushforward
+from learn_lu.api.module import LocationPerturbation
+from learn_lu.api.noise import fit_noise, load_noise, make_noise, spectral_noise
+from learn_lu.api.scoring import score
+from learn_lu.errors import InputError, NumericalWarning
+from learn_lu.io.reading import open_data
+from learn_lu.io.stores import PACKAGE_VERSION as __version__
+from learn_lu.models.base import Model
+
+__all__ = [
+    "InputError",
+    "LocationPerturbation",
+    "Model",
+    "NumericalWarning",
+    "__version__",
+    "estimate_maps",
+    "fit_noise",
+    "inflate",
+    "invert_maps",
+    "load_noise",
+    "make_noise",
+    "open_data",
+    "pullback",
+    "pushforward",
+    "run_ensemble",
+    "score",
+    "spectral_noise",
+]

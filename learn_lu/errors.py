@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class NumericalWarning(RuntimeWarning):
     """A result was produced, but a solver did not converge or a map had to be split."""
+
+
+class BlowUp(InputError):
+    """A forecast became NaN or infinite."""

@@ -10,6 +10,8 @@ from learn_lu.transport.pot import Sinkhorn
 from learn_lu.transport.tensor import TensorFit
 
 ESTIMATORS: dict[str, Any] = {"tensor": TensorFit, "monge": Monge, "pot": Sinkhorn}
+# How many pairs `Estimator.tuned` is shown.
+TUNING_PAIRS = 4
 
 
 def make_estimator(method: str, **options: Any) -> Estimator:

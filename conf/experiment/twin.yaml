@@ -1,0 +1,10 @@
+# @package _global_
+# Unstable jets at 128², forecast at 32².
+name: twin
+source: twin
+twin:
+  size: 128
+  interval: 0.192
+  pairs: 600
+ensemble:
+  leads: [1, 2, 4, 10]

@@ -1,0 +1,10 @@
+# @package _global_
+# The reference twin: 256² forecast at 64².
+name: twin_full
+source: twin
+twin:
+  size: 256
+  interval: 0.096
+  pairs: 1300
+ensemble:
+  leads: [1, 4, 10, 25]

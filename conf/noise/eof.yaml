@@ -1,0 +1,5 @@
+# A steady drift and EOFs with a tuned amplitude: a and e alone, for use in any model.
+tail: false
+flow_dependent: false
+calibration:
+  steps: 0

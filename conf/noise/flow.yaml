@@ -1,0 +1,3 @@
+# A network makes the drift and the amplitude depend on the flow.
+tail: true
+flow_dependent: true

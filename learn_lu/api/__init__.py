@@ -1,0 +1,1 @@
+"""The public functions. All take and return xarray Datasets."""

@@ -1,0 +1,140 @@
+"""The command `learn-lu`. Nothing else knows Hydra."""
+
+import argparse
+import errno
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigSource
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from learn_lu.errors import InputError
+from learn_lu.io.summary import describe
+from learn_lu.pipeline.config import Config
+from learn_lu.pipeline.folder import Folder
+from learn_lu.pipeline.run import run
+from learn_lu.report.comparison import compare
+from learn_lu.report.terminal import Terminal
+
+_PACKAGE = Path(__file__).resolve().parent
+CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+ConfigStore.instance().store("schema", Config)
+
+
+def main() -> None:
+    """Users' mistakes end in one message and a non-zero status, with no traceback."""
+    # Hydra then leaves the errors to us.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        if sys.argv[1:2] in (["inspect"], ["compare"]):
+            _subcommand()
+        else:
+            _accept_byte_order_marks()
+            hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(job)()
+    except (InputError, HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
+        sys.exit(f"learn-lu: {_explain(error)}")
+    except OSError as error:
+        if error.errno not in (
+            errno.ENOSPC,
+            errno.EDQUOT,
+            errno.EFBIG,
+            errno.EACCES,
+            errno.EROFS,
+            errno.ENOTDIR,
+            errno.EEXIST,
+        ):
+            raise
+        sys.exit(
+            f"learn-lu: Cannot write {error.filename or 'the output'}: {error.strerror}. Free some space, or choose another output."
+        )
+    except KeyboardInterrupt:
+        print("learn-lu: Interrupted. Run the same command to go on.", file=sys.stderr)
+        sys.exit(130)
+
+
+def job(settings: DictConfig) -> None:
+    """One run, or one job of a sweep."""
+    launch = HydraConfig.get()
+    sweeping = launch.mode == RunMode.MULTIRUN
+    overrides = list(launch.overrides.task)
+    if settings.stage != "all" and not sweeping:
+        settings = _recalled(settings, overrides)
+    config: Any = OmegaConf.to_object(settings)
+    if sweeping:
+        config.cache = config.cache or str(Path(launch.sweep.dir) / "shared")
+        config.output = launch.runtime.output_dir
+    with Terminal(bars=not sweeping) as terminal:
+        run(config, terminal.progress)
+    terminal.summarise(Path(config.output), config.stage)
+
+
+def _recalled(settings: DictConfig, overrides: list[str]) -> DictConfig:
+    """For one stage alone: the settings that its folder was run with, then the new overrides."""
+    keys = [override.lstrip("+~").partition("=")[0] for override in overrides]
+    saved = Folder(Path(settings.output)).record("config").get("settings")
+    if saved is None or "experiment" in keys:
+        return settings
+    local = {key: settings[key] for key in ("stage", "output", "cache", "device", "compute")}
+    merged: Any = OmegaConf.merge(OmegaConf.structured(Config), _literal(saved), local)
+    for key in keys:
+        if not key.startswith("hydra"):
+            OmegaConf.update(
+                merged, key, OmegaConf.select(settings, key), merge=False, force_add=True
+            )
+    return merged
+
+
+def _literal(value: Any) -> Any:
+    """Stored text must not be read as an interpolation, which could call a resolver."""
+    if isinstance(value, dict):
+        return {key: _literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def _subcommand() -> None:
+    parser = argparse.ArgumentParser(prog="learn-lu")
+    commands = parser.add_subparsers(dest="command")
+    inspect = commands.add_parser("inspect", description="Show what is understood of data files.")
+    inspect.add_argument("files", nargs="+", help="files, globs, folders or a Zarr URL")
+    inspect.add_argument("--variables", nargs="+")
+    inspect.add_argument("--level")
+    inspect.add_argument("--member")
+    sweep = commands.add_parser("compare", description="One table and one page for a sweep.")
+    sweep.add_argument("folder", type=Path, help="the sweep's output folder")
+    options = vars(parser.parse_args())
+    if options.pop("command") == "compare":
+        Terminal(bars=False).show_comparison(compare(options["folder"]))
+    else:
+        files = options.pop("files")
+        print(describe(files[0] if len(files) == 1 else files, **options))
+
+
+def _accept_byte_order_marks() -> None:
+    """After the mark that Windows editors write, Hydra silently misses `# @package _global_`."""
+    read = ConfigSource._get_header_dict
+    ConfigSource._get_header_dict = staticmethod(lambda text: read(text.removeprefix("\ufeff")))  # type: ignore[method-assign,assignment]
+
+
+def _explain(error: BaseException) -> str:
+    text = str(error).strip()
+    if isinstance(error, InputError):
+        return text
+    if error.__cause__ is not None and str(error.__cause__).strip() not in text:
+        text += f"\n{error.__cause__}"
+    noise = ("full_key:", "object_type=", "reference_type=", "To append to your config use")
+    lines = text.partition("Config search path:")[0].strip().splitlines()
+    kept = [line for line in lines if not line.strip().startswith(noise)]
+    return "\n".join([*kept, "`learn-lu --help` lists the groups and every key."])

@@ -1,0 +1,1 @@
+"""Stepping the SPDE, and the perturbations that it is compared with."""

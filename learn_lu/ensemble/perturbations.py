@@ -1,0 +1,93 @@
+"""The ways a random increment can act on a state: ours, and the two usual ones."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.lie import ito_drift, lie_derivative
+from learn_lu.geometry.maps import flow_displacement
+from learn_lu.geometry.pullback import pullback
+from learn_lu.geometry.tensors import Schema
+from learn_lu.models.base import Model
+from learn_lu.noise.noise import Noise
+from learn_lu.noise.presets import solenoidal, step_drifts
+
+
+@dataclass(frozen=True)
+class Perturbation(ABC):
+    noise: Noise
+    model: Model
+    folds: Folds = field(default_factory=Folds)
+
+    @abstractmethod
+    def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
+        """Perturb `state`, which the model has just reached from `before`."""
+
+
+@dataclass(frozen=True)
+class Transport(Perturbation):
+    """θ ← T*θ with T = x + increment, or its Itô form θ + M Δt + N_i Δη_i."""
+
+    scheme: str = "finite"
+    _drifts: dict[float, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if self.scheme not in ("finite", "ito"):
+            raise InputError(f"`scheme` must be 'finite' or 'ito', got {self.scheme!r}.")
+        if self.scheme == "ito" and (self.noise.tail or self.noise.network):
+            raise InputError(
+                "The Itô scheme sums over the modes e_i, so it takes no spectral tail or network. "
+                "Use scheme='finite', or plain modes (noise=eof)."
+            )
+
+    def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
+        noise, grid = self.noise, self.noise.grid
+        d = self.displacement(increment, dt)
+
+        def finite(fields: Tensor, schema: Schema) -> Tensor:
+            return pullback(fields, d, schema, grid, self.folds)
+
+        def ito(fields: Tensor, schema: Schema) -> Tensor:
+            e = noise.e * grid.spread(noise.variance_rates(dt).sqrt()[:, None])
+            second_order = ito_drift(fields, d.new_zeros(d.shape), e, schema, grid)
+            return fields + lie_derivative(fields, d, schema, grid) + dt * second_order
+
+        return self.model.move(state, grid, finite if self.scheme == "finite" else ito)
+
+    def displacement(self, increment: Tensor, dt: float) -> Tensor:
+        noise = self.noise
+        if noise.preset is None and not noise.incompressible:
+            return increment
+        if dt not in self._drifts:
+            self._drifts[dt] = step_drifts(noise, dt)
+        extra, of_flow = self._drifts[dt]
+        d = increment + dt * extra
+        if not noise.incompressible or self.scheme == "ito":
+            return d
+        # x + d keeps volumes only on average. The flow with the same mean keeps them each time.
+        w = d - dt * of_flow
+        if noise.tail or noise.network or noise.daily_drift is not None:
+            w = solenoidal(w, noise.grid)
+        return flow_displacement(w, noise.grid)
+
+
+@dataclass(frozen=True)
+class Additive(Perturbation):
+    """θ ← θ + increment."""
+
+    def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
+        return state + increment
+
+
+@dataclass(frozen=True)
+class Sppt(Perturbation):
+    """Multiply the model's tendency by 1 + r, with one pattern r = increment / dt for all fields.
+
+    As in operational use, r is clipped to ±1 so that no tendency changes sign.
+    """
+
+    def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
+        return state + (increment / dt).clamp(-1, 1) * (state - before)

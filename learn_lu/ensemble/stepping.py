@@ -1,0 +1,153 @@
+"""The time loop: the model's step, then the perturbation."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.errors import BlowUp, InputError
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.maps import can_peek
+from learn_lu.models.base import Model
+from learn_lu.noise.memory import Shocks
+from learn_lu.noise.noise import DAY
+
+# On a GPU, the intervals between the checks that make the host wait.
+CHECK_EVERY = 10
+
+
+@dataclass(frozen=True)
+class Members:
+    """Everything that one step hands to the next. Rows are members."""
+
+    state: Tensor
+    memory: Tensor | None = None
+    #: Seconds since midnight, where times are dates.
+    clock: Tensor | None = None
+    #: (member, invariant): the change that perturbations have made, as a share of the total.
+    drift: Tensor | None = None
+
+    @staticmethod
+    def repeat(initial: Tensor, members: int, clock: Tensor | None = None) -> "Members":
+        """Each start's state `members` times in a row."""
+        times = None if clock is None else clock.repeat_interleave(members)
+        return Members(initial.repeat_interleave(members, 0), clock=times)
+
+
+def perturb(
+    perturbation: Perturbation,
+    members: Members,
+    before: Tensor,
+    shocks: Shocks,
+    dt: float,
+    *,
+    centre: bool = False,
+) -> Members:
+    """Apply the noise of a time `dt`, in several maps if that is longer than its interval.
+
+    `centre` takes away the mean increment of each group of members.
+    """
+    noise, state, memory, clock = perturbation.noise, members.state, members.memory, members.clock
+    longer = dt / noise.interval - 1e-6
+    count = math.ceil(longer) if longer > 1 and not noise.is_white else 1
+    if count > 10_000:
+        raise InputError(
+            f"dt = {dt:g} is {count:,} times the noise's interval of {noise.interval:g}. "
+            "Give both in the same units, which are seconds for dates."
+        )
+    for _ in range(count):
+        clock = None if clock is None else (clock + dt / count) % DAY
+        memory = noise.remember(memory, shocks.draw(noise.size, state), dt / count)
+        increment = noise.increment(memory, state, dt / count, clock)
+        if centre:
+            groups = increment.unflatten(0, (-1, shocks.members))
+            increment = (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
+        state = perturbation.apply(state, increment, before, dt / count)
+    return replace(members, state=state, memory=memory, clock=clock)
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """A model and a perturbation. With none, the forecast is deterministic."""
+
+    model: Model
+    grid: Grid
+    interval: float
+    perturbation: Perturbation | None = None
+    maps_per_interval: int = 1
+    #: Whether to add up what the perturbation does to the model's invariants.
+    audit: bool = False
+
+    def step(self, members: Members, shocks: Shocks, forcing: Tensor | None = None) -> Members:
+        """One interval. `forcing` (start, channel, *space) is added to the model's change."""
+        dt = self.interval / self.maps_per_interval
+        for _ in range(self.maps_per_interval):
+            before = members.state
+            state = self.model(before, self.grid.like(before), dt)
+            if not isinstance(state, Tensor) or state.shape != before.shape:
+                raise InputError(
+                    f"The model must return a tensor of shape {tuple(before.shape)}, like its "
+                    f"input; got {getattr(state, 'shape', type(state).__name__)}."
+                )
+            if forcing is not None:
+                share = forcing / self.maps_per_interval
+                state = state + share.repeat_interleave(len(state) // len(forcing), 0)
+            members = replace(members, state=state)
+            if self.perturbation is not None:
+                members = perturb(self.perturbation, members, before, shocks, dt)
+            if self.audit:
+                change = self._invariant_change(state, members.state)
+                members = replace(
+                    members, drift=change + (0 if members.drift is None else members.drift)
+                )
+        return members
+
+    def advance(self, state: Tensor) -> Tensor:
+        """One checked interval of a forecaster that has no perturbation."""
+        return next(self.run(Members(state), Shocks([], 0), [1])).state
+
+    def run(
+        self, members: Members, shocks: Shocks, leads: Sequence[int], forcing: Tensor | None = None
+    ) -> Iterator[Members]:
+        """Yield the members at each of the ascending `leads`, and raise if one blows up.
+
+        `forcing` is (start, lead, channel, *space).
+        """
+        done, stride = 0, 1 if can_peek(members.state) else CHECK_EVERY
+        for lead in leads:
+            while done < lead:
+                stretch = range(done, min(done + stride, lead))
+                members, shocks = self._stretch(members, shocks, stretch, forcing)
+                done = stretch.stop
+                self._check(members.state, done)
+            yield members
+
+    def _stretch(
+        self, start: Members, shocks: Shocks, stretch: range, forcing: Tensor | None
+    ) -> tuple[Members, Shocks]:
+        while True:
+            members, drawn = start, shocks if can_peek(start.state) else shocks.copy()
+            for index in stretch:
+                members = self.step(members, drawn, None if forcing is None else forcing[:, index])
+            if self.perturbation is None or not self.perturbation.folds.replan():
+                return members, drawn
+
+    def _check(self, state: Tensor, lead: int) -> None:
+        # A sum is finite only if every term is, and is the cheapest way to ask.
+        lost = ~state.detach().flatten(1).sum(1).isfinite()
+        if lost.any():
+            remedy = "" if self.perturbation is None else ", or weaken the noise"
+            when = f" by lead {lead}" if lead > 1 else ""
+            raise BlowUp(
+                f"{int(lost.sum())} of {len(state)} forecasts blew up (NaN or infinity){when}. "
+                f"The model's time step may be unstable: shorten it (model.step){remedy}."
+            )
+
+    def _invariant_change(self, before: Tensor, after: Tensor) -> Tensor:
+        old, new = (self.model.invariants(state.double(), self.grid) for state in (before, after))
+        sizes = {name: self.grid.mean(old[name].abs()).clamp(min=1e-300) for name in old}
+        changes = [self.grid.mean(new[name] - old[name]) / sizes[name] for name in old]
+        return torch.stack(changes, 1) if changes else before.new_zeros(len(before), 0)

@@ -1,0 +1,1 @@
+"""Learning the noise from maps, and calibrating it through the model."""

@@ -1,0 +1,134 @@
+"""The whole fit, the same for our perturbation and for each baseline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learn_lu.ensemble.perturbations import Perturbation, Sppt
+from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.fit.calibration import Calibration, calibrate, tune_amplitude
+from learn_lu.fit.descent import Progress, no_progress
+from learn_lu.fit.drift import Training, train_drift
+from learn_lu.fit.moments import Fit, fit_moments
+from learn_lu.fit.series import Series
+from learn_lu.fit.trials import Pairs, Trials
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.spectral import basis_of
+from learn_lu.noise.noise import Noise
+from learn_lu.noise.presets import constrain
+from learn_lu.noise.tail import Tail, band_means
+
+
+@dataclass
+class Recipe:
+    """Which ingredients the noise has."""
+
+    #: The number of EOFs, or "auto" to choose up to `max_modes` on validation data.
+    modes: int | str = "auto"
+    max_modes: int = 64
+    memory: bool = True
+    tail: bool = False
+    flow_dependent: bool = False
+    #: "salt" or "lu" replaces the learnt drift.
+    preset: str | None = None
+    incompressible: bool = False
+    #: A factor on the random part, or "auto" to tune it on validation data.
+    amplitude: float | str = "auto"
+    network: Training = field(default_factory=Training)
+    calibration: Calibration = field(default_factory=Calibration)
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """The training and the validation period, and the model that is to forecast."""
+
+    forecaster: Forecaster
+    training: Pairs
+    validation: Pairs
+    seed: int = 0
+    progress: Progress = no_progress
+
+    def learn(
+        self,
+        kind: Callable[[Noise], Perturbation],
+        increments: tuple[Series, Series],
+        recipe: Recipe,
+        *,
+        vector: bool,
+    ) -> tuple[Fit, float]:
+        """Fit to the `increments` of both periods, then tune. Also returns the tuned amplitude."""
+        grid, interval = self.forecaster.grid, self.forecaster.interval
+        random = np.random.default_rng(self.seed)
+
+        def moments(series: tuple[Series, Series], modes: int | None, tail: bool) -> Fit:
+            options = {"max_modes": recipe.max_modes, "memory": recipe.memory, "vector": vector}
+            return fit_moments(*series, grid, interval, modes=modes, tail=tail, **options)  # type: ignore[arg-type]
+
+        modes = None if recipe.modes == "auto" else recipe.modes
+        fit = moments(increments, modes, recipe.tail)  # type: ignore[arg-type]
+        if recipe.flow_dependent:
+            tick = self.progress("network", recipe.network.steps)
+            pairs = self.training, self.validation
+            network = train_drift(
+                kind(fit.noise), increments[0], *pairs, recipe.network, random, tick
+            )
+            drifting = replace(fit.noise, network=network)
+            rest = [
+                _less_drift(s, p.forecast, drifting) for s, p in zip(increments, pairs, strict=True)
+            ]
+            refit = moments((rest[0], rest[1]), modes, recipe.tail)  # type: ignore[arg-type]
+            kept = {"a": drifting.a, "daily_drift": drifting.daily_drift, "network": network}
+            fit = replace(refit, noise=replace(refit.noise, **kept))  # type: ignore[arg-type]
+
+        def constrained(noise: Noise) -> Noise:
+            return constrain(noise, recipe.preset, recipe.incompressible)
+
+        noise, amplitude = self.tune(kind(constrained(fit.noise)), recipe, random)
+        return replace(fit, noise=constrained(noise)), amplitude
+
+    def learn_sppt(self, recipe: Recipe) -> tuple[Noise, float]:
+        """SPPT has nothing to fit: its pattern's spectrum and memory are tuned from a guess."""
+        grid, interval = self.forecaster.grid, self.forecaster.interval
+        errors = self.training.errors()
+        steps = self.training.forecast.map(lambda rows, x: x - self.training.initial[rows])
+        ratio = grid.mean(errors.lagged_moments()[0]) / grid.mean(steps.lagged_moments()[0])
+        size = float(ratio.nan_to_num(0, 0).median().sqrt().clamp(1e-6, 0.5))
+        perturbation = Sppt(_pattern(grid, interval, size), self.forecaster.model)
+        return self.tune(perturbation, recipe, np.random.default_rng(self.seed))
+
+    def tune(
+        self, perturbation: Perturbation, recipe: Recipe, random: np.random.Generator
+    ) -> tuple[Noise, float]:
+        settings = recipe.calibration
+        validation = Trials.of(self.forecaster, self.validation, settings.validation_leads)
+        if settings.steps:
+            perturbation, _ = tune_amplitude(perturbation, validation, settings)
+            training = Trials.of(self.forecaster, self.training, settings.leads)
+            tick = self.progress("calibration", settings.steps)
+            perturbation = calibrate(perturbation, training, validation, settings, random, tick)
+        if not isinstance(recipe.amplitude, str):
+            return perturbation.noise.scaled(recipe.amplitude), recipe.amplitude
+        perturbation, amplitude = tune_amplitude(perturbation, validation, settings)
+        return perturbation.noise, amplitude
+
+
+def _less_drift(increments: Series, states: Series, noise: Noise) -> Series:
+    @torch.no_grad()
+    def rest(rows: np.ndarray, chunk: Tensor) -> Tensor:
+        return chunk - noise.interval * noise.drift(states[rows], states.clock_at(rows, chunk))[0]
+
+    return increments.map(rest).stored()
+
+
+def _pattern(grid: Grid, interval: float, size: float) -> Noise:
+    """A pattern of root mean square `size`, with a Gaussian spectrum and a few intervals' memory."""
+    power = torch.exp(-((basis_of(grid).wavenumber * grid.cell_size) ** 2))
+    amplitude = (band_means(power, grid) * interval / power.sum()).sqrt()[None] * size
+    tail = Tail(
+        amplitude, torch.full_like(amplitude, 2 * interval), torch.ones_like(grid.wet)[None]
+    )
+    nothing = torch.zeros_like(grid.wet)[None]
+    return Noise(grid, nothing, nothing[None][:0], amplitude[0, :0], interval, False, tail=tail)

@@ -1,0 +1,129 @@
+"""Short ensemble forecasts from past pairs, and how good they are."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.errors import InputError
+from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
+from learn_lu.noise.memory import Shocks
+from learn_lu.noise.noise import DAY
+from learn_lu.verify.scores import fair_crps
+
+# Roll-outs with more values than this keep only each interval's start for the backward pass.
+_MOST_KEPT_VALUES = 2**23
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """One period of pairs. Each forecast runs one interval from `initial`, to meet `truth`."""
+
+    initial: Series
+    forecast: Series
+    truth: Series
+    #: For archived forecasts: (lead, channel, *space), the change over each lead from each start.
+    forcing: Series | None = None
+
+    def errors(self) -> Series:
+        return self.truth.map(lambda rows, truth: truth - self.forecast[rows])
+
+    def members(self, rows: np.ndarray, count: int, interval: float) -> Members:
+        initial = self.initial[rows]
+        ends = self.truth.clock_at(rows, initial)
+        return Members.repeat(initial, count, None if ends is None else (ends - interval) % DAY)
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Roll-outs of up to `leads` intervals, scored against the deterministic forecast's error."""
+
+    forecaster: Forecaster
+    pairs: Pairs
+    starts: np.ndarray
+    leads: int
+    #: (lead, channel): the deterministic forecast's CRPS.
+    reference: Tensor
+
+    @staticmethod
+    def of(forecaster: Forecaster, pairs: Pairs, leads: int) -> "Trials":
+        """Gaps may leave only shorter roll-outs than were asked for."""
+        while leads > 1 and len(pairs.truth.starts(leads)) < max(2, len(pairs.truth) // 4):
+            leads -= 1
+        like = pairs.truth[[0]]
+        trials = Trials(forecaster, pairs, pairs.truth.starts(leads), leads, like.new_ones(()))
+        with torch.no_grad():
+            error = trials.moments(None, evenly(trials.starts, 16), 1, 0)[0]
+        rounding = 100 * torch.finfo(like.dtype).eps * forecaster.grid.mean(like[0].abs())
+        return replace(trials, reference=error.maximum(rounding).clamp(min=1e-30))
+
+    def loss(
+        self,
+        perturbation: Perturbation,
+        rows: np.ndarray,
+        members: int,
+        seed: int,
+        spread_weight: float = 0.0,
+    ) -> Tensor:
+        """The mean CRPS as a share of the deterministic one, plus a penalty on log spread/skill."""
+        crps, error, variance = self.moments(perturbation, rows, members, seed)
+        if not spread_weight:
+            return crps.mean()
+        log_ratio = (((members + 1) / members * variance + 1e-4) / (error + 1e-4)).log() / 2
+        return crps.mean() + spread_weight * log_ratio.square().mean()
+
+    def held_loss(
+        self, perturbation: Perturbation, starts: int, members: int, spread_weight: float = 0.0
+    ) -> Tensor:
+        """`loss` on fixed starts and random numbers, so that two noises can be compared."""
+        try:
+            with torch.no_grad():
+                rows = evenly(self.starts, starts)
+                return self.loss(perturbation, rows, members, 0, spread_weight).nan_to_num(math.inf)
+        except InputError:
+            # Noise so strong that its maps cannot be split is as bad as a forecast that blows up.
+            return torch.tensor(math.inf)
+
+    def moments(
+        self, perturbation: Perturbation | None, rows: np.ndarray, members: int, seed: int
+    ) -> Tensor:
+        """(3, lead, channel): CRPS, squared error and variance, in units of `reference`."""
+        size = max(1, CHUNK_VALUES // (members * self.pairs.truth[[0]].numel()))
+        forecaster = replace(self.forecaster, perturbation=perturbation)
+        while True:
+            parts = np.split(rows, range(size, len(rows), size))
+            sums = [self._roll_out(forecaster, part, members, seed) for part in parts]
+            if perturbation is None or not perturbation.folds.replan():
+                return torch.stack(sums).sum(0) / len(rows)
+
+    def _roll_out(self, forecaster: Forecaster, rows: np.ndarray, count: int, seed: int) -> Tensor:
+        grid, members = forecaster.grid, self.pairs.members(rows, count, forecaster.interval)
+        forcing = None if self.pairs.forcing is None else self.pairs.forcing[rows]
+        unit = self.reference.expand(self.leads, members.state.shape[1])
+        long = torch.is_grad_enabled() and self.leads * members.state.numel() > _MOST_KEPT_VALUES
+
+        def step(members: Members, lead: int) -> Members:
+            # Fresh generators make a step repeatable when the backward pass computes it again.
+            groups = (rows * self.leads + lead).tolist()
+            shocks = Shocks.seeded(seed, groups, count, members.state.device)
+            return forecaster.step(members, shocks, None if forcing is None else forcing[:, lead])
+
+        results = []
+        for lead in range(self.leads):
+            members = (
+                checkpoint(step, members, lead, use_reentrant=False)
+                if long
+                else step(members, lead)
+            )
+            truth = self.pairs.truth[rows + lead].unsqueeze(1)
+            errors = (members.state.unflatten(0, (-1, count)) - truth) / grid.spread(unit[lead])
+            mean = errors.mean(1, keepdim=True)
+            variance = (errors - mean).square().sum(1) / max(count - 1, 1)
+            crps = fair_crps(errors, torch.zeros_like(variance))
+            results.append(grid.mean(torch.stack([crps, mean[:, 0].square(), variance])).sum(1))
+        return torch.stack(results, 1)

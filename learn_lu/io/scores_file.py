@@ -1,0 +1,24 @@
+"""scores.csv, in which users' names stay text."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+# A spreadsheet runs a cell that starts with one of these. An apostrophe in front stops that.
+_ACTIVE = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def write_scores(table: pd.DataFrame, path: Path) -> None:
+    inert = table.map(_inert).rename(columns=_inert)
+    inert.to_csv(path, index=False, float_format="%.9g", lineterminator="\n")
+
+
+def read_scores(path: Path) -> pd.DataFrame:
+    """The table as it was before it was written."""
+    text = dict.fromkeys(["method", "variable", "metric"], lambda cell: cell.removeprefix("'"))
+    return pd.read_csv(path, converters=text)  # type: ignore[arg-type]
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_ACTIVE) else cell

@@ -1,0 +1,91 @@
+"""Put a coordinate in ascending order, and find its even spacing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from learn_lu.errors import InputError
+
+# As a share of a cell. Gaussian latitudes are within this of an even grid.
+_UNEVENNESS = 0.02
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """Ascending points `start + i step`, and the indices that lead to them and back."""
+
+    start: float
+    step: float
+    inward: np.ndarray
+    outward: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.inward)
+
+    @property
+    def plain(self) -> bool:
+        return np.array_equal(self.outward, np.arange(self.size))
+
+    def matches(self, other: "Ordering") -> bool:
+        drift = abs(self.start - other.start) + self.size * abs(self.step - other.step)
+        return self.size == other.size and drift < 2 * _UNEVENNESS * self.step
+
+
+def order_axis(coordinate: xr.DataArray) -> Ordering:
+    values = _numbers(coordinate)
+    inward = np.argsort(values)
+    return _even(coordinate, values[inward], inward, np.argsort(inward))
+
+
+def order_longitudes(coordinate: xr.DataArray) -> Ordering:
+    """Eastward from Greenwich, or from a box's western edge. A repeated column is dropped."""
+    # The shift keeps 359.99999 with 0.
+    values = (_numbers(coordinate) + 1e-3) % 360 - 1e-3
+    order = np.argsort(values, kind="stable")
+    new = np.diff(values[order], prepend=-np.inf) > 1e-4
+    inward, place = order[new], np.empty_like(order)
+    place[order] = np.cumsum(new) - 1
+    gaps = np.diff(values[inward], prepend=values[inward[-1]] - 360)
+    west = int(gaps.argmax()) if gaps.max() > 1.5 * gaps.min() else 0
+    inward = np.roll(inward, -west)
+    eastward = np.unwrap(values[inward], period=360)
+    return _even(coordinate, eastward, inward, (place - west) % len(inward))
+
+
+def cell_widths(coordinate: xr.DataArray, role: str) -> np.ndarray:
+    """Relative sizes of the cells round the points of any coordinate, even or not."""
+    values = _numbers(coordinate)
+    if role == "lon":
+        _, first = np.unique(values.round(4) % 360, return_index=True)
+        return np.isin(np.arange(len(values)), first).astype(float)
+    if len(values) == 1:
+        return np.ones(1)
+    order = np.argsort(values)
+    points = np.pad(values[order], 1, "reflect", reflect_type="odd")
+    edges = (points[1:] + points[:-1]) / 2
+    if role == "lat":
+        edges = np.sin(np.radians(edges.clip(-90, 90)))
+    return np.diff(edges)[np.argsort(order)]
+
+
+def _numbers(coordinate: xr.DataArray) -> np.ndarray:
+    if coordinate.dtype.kind not in "fiu" or not np.isfinite(coordinate.values).all():
+        raise InputError(f"The coordinate {coordinate.name!r} must hold finite numbers.")
+    return coordinate.values.astype(np.float64)
+
+
+def _even(
+    coordinate: xr.DataArray, values: np.ndarray, inward: np.ndarray, outward: np.ndarray
+) -> Ordering:
+    step = (values[-1] - values[0]) / max(len(values) - 1, 1)
+    miss = np.abs(values - values[0] - step * np.arange(len(values))).max()
+    rounding = 2 * np.spacing(np.abs(coordinate.values).max().astype(np.float32))
+    if miss > _UNEVENNESS * step + min(rounding, 0.3 * step):
+        steps = np.diff(values)
+        raise InputError(
+            f"{coordinate.name!r} is unevenly spaced, with steps from {steps.min():.4g} to "
+            f"{steps.max():.4g}. Interpolate the data to an even grid first."
+        )
+    return Ordering(float(values[0]), float(step) if len(values) > 1 else 1.0, inward, outward)

@@ -1,0 +1,1 @@
+"""What a and e_i are, and how they are sampled."""

@@ -1,0 +1,65 @@
+"""Noise in time: Gaussian increments whose correlation decays as exp(−lag / τ)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Beyond this lag-1 correlation, no record of ours could tell a mode from a constant.
+MOST_CORRELATION = 0.995
+
+
+def correlation(dt: float, tau: Tensor) -> Tensor:
+    """Between increments `dt` apart. τ = 0 is white noise."""
+    return torch.exp(-dt / tau.clamp(min=dt / 80))
+
+
+def correlation_time(lag_one: Tensor, interval: float) -> Tensor:
+    """The τ that gives this correlation one interval apart, or 0 if it is not positive."""
+    return -interval / lag_one.nan_to_num(0).clamp(0, MOST_CORRELATION).log()
+
+
+def variance_rate(dt: float, interval: float, tau: Tensor) -> Tensor:
+    """Var(Δη) / dt for steps of `dt`. It is 1 for white noise, and at the fitted `interval`.
+
+    A sum of many increments has the variance Var(Δη) coth(dt / 2τ) a step. This choice makes that
+    independent of `dt`, and with it the spread of a forecast.
+    """
+    tau = tau.clamp(min=min(dt, interval) / 80)
+    return torch.tanh(dt / (2 * tau)) / torch.tanh(interval / (2 * tau))
+
+
+def advance(memory: Tensor | None, shock: Tensor, dt: float, tau: Tensor) -> Tensor:
+    """One step of a stationary process of unit variance, driven by a standard normal `shock`."""
+    if memory is None:
+        return shock
+    kept = correlation(dt, tau)
+    return torch.addcmul(kept * memory, (1 - kept * kept).sqrt(), shock)
+
+
+class Shocks:
+    """Standard normal numbers, from one generator for each group of `members` rows.
+
+    A group's numbers do not depend on which other groups are drawn beside it.
+    """
+
+    def __init__(self, generators: Sequence[torch.Generator | None], members: int) -> None:
+        self.generators, self.members = list(generators), members
+
+    @staticmethod
+    def seeded(seed: int, groups: Sequence[int], members: int, device: torch.device) -> "Shocks":
+        if device.type == "meta":
+            return Shocks([None] * len(groups), members)
+        seeds = (np.random.SeedSequence([seed, group]).generate_state(1)[0] for group in groups)
+        return Shocks([torch.Generator(device).manual_seed(int(s)) for s in seeds], members)
+
+    def draw(self, size: int, like: Tensor) -> Tensor:
+        """(group × member, size). They are drawn in float32, so both precisions get the same."""
+        out = like.new_empty(len(self.generators), self.members, size, dtype=torch.float32)
+        for rows, generator in zip(out, self.generators, strict=True):
+            rows.normal_(generator=generator)
+        return out.flatten(0, 1).to(like.dtype)
+
+    def copy(self) -> "Shocks":
+        return Shocks([g and g.clone_state() for g in self.generators], self.members)

@@ -1,0 +1,68 @@
+"""A small convolutional network that makes the drift and the noise depend on the flow."""
+
+import torch
+from torch import Tensor, nn
+
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.sphere import Sphere
+
+# The noise's local size stays within a factor e² of the fitted one.
+_MOST_LOG_GAIN = 2.0
+
+
+class Network(nn.Module):
+    """State (batch, channel, *space) → a drift in units of `scale`, and factors for the noise.
+
+    It sees each field, its slopes and its curvature, the land mask and, on a sphere, the latitude.
+    Convolutions read the grid's own ghost cells, so they wrap, mirror and cross poles as it does.
+    Inputs pass through asinh, so a state far from the training data cannot get a huge drift.
+    Untrained, it gives no drift and factors of one.
+    """
+
+    centre: Tensor
+    unit: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, ndim: int, channels: int, outputs: int, *, width: int = 32, blocks: int = 2
+    ) -> None:
+        super().__init__()
+        conv = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}[ndim]
+        features = channels * (2 * ndim + 1)
+        self.register_buffer("centre", torch.zeros(features))
+        self.register_buffer("unit", torch.ones(features))
+        self.register_buffer("scale", torch.ones(outputs))
+        self.first = nn.ModuleList(
+            conv(width if block else features + 3, width, 3) for block in range(blocks)
+        )
+        self.second = nn.ModuleList(conv(width // 2, width, 3) for _ in range(blocks))
+        self.head = conv(width, 2 * outputs, 1)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)  # type: ignore[arg-type]
+
+    def forward(self, state: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        scaled = (self.features(state, grid) - grid.spread(self.centre)) / grid.spread(self.unit)
+        place = _place(grid).expand(len(state), -1, *grid.shape)
+        hidden = torch.cat([torch.asinh(scaled) * grid.wet, place], 1)
+        for block, (first, second) in enumerate(zip(self.first, self.second, strict=True)):
+            # Subgrid fluxes are products of gradients, which a gate learns faster than a ReLU.
+            value, gate = first(grid.pad(hidden)).chunk(2, 1)
+            change = second(value * nn.functional.silu(gate))
+            hidden = hidden + change if block else change
+        drift, log_gain = self.head(hidden).chunk(2, 1)
+        return drift, torch.exp(_MOST_LOG_GAIN * torch.tanh(log_gain / _MOST_LOG_GAIN))
+
+    @staticmethod
+    def features(state: Tensor, grid: Grid) -> Tensor:
+        slopes = [grid.difference(state, p) for p in range(grid.ndim)]
+        bends = [grid.difference(slope, p, rank=p) for p, slope in enumerate(slopes)]
+        return torch.cat([state, *slopes, *bends], 1)
+
+
+def _place(grid: Grid) -> Tensor:
+    def build() -> Tensor:
+        if isinstance(grid, Sphere):
+            return torch.stack([1 - grid.wet, grid.sin * grid.wet, grid.cos * grid.wet])
+        return torch.stack([1 - grid.wet, 0 * grid.wet, 0 * grid.wet])
+
+    return grid.cached("place", build)

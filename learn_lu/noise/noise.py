@@ -1,0 +1,137 @@
+"""The random increment a Δt + Σ e_i Δη_i, with all that can be learnt about it."""
+
+import copy
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from learn_lu.geometry.grid import Grid
+from learn_lu.noise import memory as in_time
+from learn_lu.noise.network import Network
+from learn_lu.noise.tail import Tail, analyse, synthesise
+
+DAY = 86400.0
+Preset = Literal["salt", "lu"]
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A random field (component, *space): a displacement, or for baselines a change of state."""
+
+    grid: Grid
+    #: (component, *space), per time.
+    a: Tensor
+    #: (mode, component, *space), per √time.
+    e: Tensor
+    #: (mode,). Zero is white noise.
+    correlation_time: Tensor
+    #: The step at which Var(Δη_i) = Δt.
+    interval: float
+    vector: bool = True
+    #: (slot, component, *space): what `a` gains in steps that end at slot × DAY / slots.
+    daily_drift: Tensor | None = None
+    tail: Tail | None = None
+    network: Network | None = None
+    #: The channels that the network reads, if not all of them in order.
+    inputs: tuple[int, ...] | None = None
+    #: Says that `a` holds the white-noise drift of this framework.
+    preset: Preset | None = None
+    incompressible: bool = False
+
+    @cached_property
+    def size(self) -> int:
+        """How many random numbers a member needs for one step."""
+        return len(self.e) + (self.tail.size(self.grid) if self.tail else 0)
+
+    @cached_property
+    def is_white(self) -> bool:
+        """Whether one long step has the law of many short ones."""
+        steady = self.network is None and self.daily_drift is None
+        return steady and not bool(self._times.any())
+
+    def like(self, tensor: Tensor) -> "Noise":
+        """This noise in the dtype and on the device of `tensor`."""
+        if (self.a.dtype, self.a.device) == (tensor.dtype, tensor.device):
+            return self
+        return replace(
+            _moved(self, tensor),
+            grid=self.grid.like(tensor),
+            tail=self.tail and _moved(self.tail, tensor),
+            network=self.network and copy.deepcopy(self.network).to(tensor),
+        )
+
+    def scaled(self, factor: float) -> "Noise":
+        """The same drift, with the random part `factor` times as large."""
+        tail = self.tail and replace(self.tail, amplitude=factor * self.tail.amplitude)
+        return replace(self, e=factor * self.e, tail=tail)
+
+    def remember(self, memory: Tensor | None, shock: Tensor, dt: float) -> Tensor:
+        """Advance the memory (batch, size) by `dt`. None starts it in its steady state."""
+        return in_time.advance(memory, shock, dt, self._times)
+
+    def variance_rates(self, dt: float) -> Tensor:
+        """Var(Δη_i) / dt for each mode."""
+        return in_time.variance_rate(dt, self.interval, self.correlation_time)
+
+    def drift(self, state: Tensor, clock: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """a(t, x) for each member, and the network's factors for the noise.
+
+        `clock` is each member's time of day at the end of the step, in seconds.
+        """
+        a, factors = self.a.expand(len(state), *self.a.shape), None
+        if self.daily_drift is not None and clock is not None:
+            a = a + at_time_of_day(self.daily_drift, clock)
+        if self.network is not None:
+            seen = state if self.inputs is None else state[:, list(self.inputs)]
+            learnt, factors = self.network(seen, self.grid)
+            if self.vector:
+                # Densities answer far more strongly to the divergent part, so it has its own scale.
+                waves = analyse(learnt, self.grid, True).transpose(1, -1) * self.network.scale
+                a = a + synthesise(waves.transpose(1, -1), self.grid, True)
+            else:
+                a = a + learnt * self.grid.spread(self.network.scale) * self.grid.wet
+        return a, factors
+
+    def increment(self, memory: Tensor, state: Tensor, dt: float, clock: Tensor | None) -> Tensor:
+        """The field (batch, component, *space) for one step of `dt` that ends with this memory."""
+        a, factors = self.drift(state, clock)
+        count = len(self.e)
+        amounts = memory[:, :count] * (dt * self.variance_rates(dt)).sqrt()
+        random = (amounts @ self.e.flatten(1)).unflatten(1, self.a.shape)
+        if factors is not None:
+            random = random * (factors[:, -1:] if self.vector else factors)
+        if self.tail is not None:
+            waves = self.tail.waves(memory[:, count:], self.grid, dt, self.interval)
+            random = random + self._tail_field(self.tail, waves, factors)
+        return random.add_(a, alpha=dt)
+
+    def _tail_field(self, tail: Tail, waves: Tensor, factors: Tensor | None) -> Tensor:
+        if factors is None:
+            return tail.field(waves, self.grid, self.vector)
+        if not self.vector:
+            return factors * tail.field(waves, self.grid, False)
+        divergent = torch.cat([waves[:, :1], torch.zeros_like(waves[:, 1:])], 1)
+        parts = tail.field(torch.cat([divergent, waves - divergent]), self.grid, True).chunk(2)
+        return factors[:, :1] * parts[0] + factors[:, -1:] * parts[1]
+
+    @cached_property
+    def _times(self) -> Tensor:
+        if self.tail is None:
+            return self.correlation_time
+        return torch.cat([self.correlation_time, self.tail.wave_times(self.grid)])
+
+
+def at_time_of_day(cycle: Tensor, clock: Tensor) -> Tensor:
+    """Interpolate a `cycle` over evenly spaced times of day, the first at midnight."""
+    position = clock.to(cycle) * (len(cycle) / DAY)
+    slot = position.floor()
+    share = (position - slot).view(-1, *[1] * (cycle.ndim - 1))
+    return torch.lerp(cycle[slot.long() % len(cycle)], cycle[(slot.long() + 1) % len(cycle)], share)
+
+
+def _moved(record: Any, like: Tensor) -> Any:
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    return replace(record, **{k: v.to(like) for k, v in values.items() if isinstance(v, Tensor)})

@@ -1,0 +1,77 @@
+"""The spectral tail: independent waves that carry the variance which the EOFs miss."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from learn_lu.geometry.coast import Coast
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.spectral import basis_of
+from learn_lu.noise.memory import variance_rate
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Every wave of the grid's basis is one more mode e_i, with the amplitude of its band.
+
+    The parts of a displacement are its divergent and its rotational waves. For other noise there
+    is one part a variable.
+    """
+
+    #: (part, band): the root mean square of one wave, in the units of e_i.
+    amplitude: Tensor
+    #: (part, band)
+    correlation_time: Tensor
+    #: (1 or component, *space): the local size of the tail, relative to its average.
+    envelope: Tensor
+
+    def size(self, grid: Grid) -> int:
+        return len(self.amplitude) * math.prod(basis_of(grid).shape)
+
+    def wave_times(self, grid: Grid) -> Tensor:
+        return self.correlation_time.index_select(1, bands(grid).flatten()).flatten()
+
+    def waves(self, unit: Tensor, grid: Grid, dt: float, interval: float) -> Tensor:
+        """Scale values of unit variance (batch, size) to coefficients for a step of `dt`."""
+        scale = self.amplitude * (dt * variance_rate(dt, interval, self.correlation_time)).sqrt()
+        scaled = unit * scale.index_select(1, bands(grid).flatten()).flatten()
+        return scaled.unflatten(1, (-1, *basis_of(grid).shape))
+
+    def field(self, waves: Tensor, grid: Grid, vector: bool) -> Tensor:
+        return self.envelope * synthesise(waves, grid, vector)
+
+
+def synthesise(waves: Tensor, grid: Grid, vector: bool) -> Tensor:
+    """(batch, part, *waves) → (batch, component, *space). A vector slows towards a coast."""
+    if not vector:
+        return basis_of(grid).synthesise(waves)
+    vectors = basis_of(grid).synthesise_vector(waves)
+    return vectors * Coast.of(grid).taper if grid.has_land else vectors
+
+
+def analyse(fields: Tensor, grid: Grid, vector: bool) -> Tensor:
+    basis = basis_of(grid)
+    return basis.analyse_vector(fields) if vector else basis.analyse(fields)
+
+
+def bands(grid: Grid) -> Tensor:
+    """The band of each wave. Band 0 reaches √2 times the lowest wavenumber; each next, √2 more."""
+
+    def build() -> Tensor:
+        k = basis_of(grid.like(torch.empty(0, dtype=torch.float64))).wavenumber
+        octaves = (k / k[k > 0].min()).clamp(min=1).log2()
+        # The offset keeps whole multiples of the lowest wavenumber off the borders of bands.
+        return (2 * octaves + 1e-3).long().to(grid.device)
+
+    return grid.cached("bands", build)
+
+
+def band_means(values: Tensor, grid: Grid) -> Tensor:
+    """(..., *waves) → (..., band)."""
+    index = bands(grid).flatten()
+    counts = torch.bincount(index)
+    flat = values.flatten(-bands(grid).ndim)
+    totals = flat.new_zeros(*flat.shape[:-1], len(counts)).index_add(-1, index, flat)
+    return totals / counts.clamp(min=1)

@@ -1,0 +1,1 @@
+"""The stages of the command: pairs, maps, fit, forecast and verify."""

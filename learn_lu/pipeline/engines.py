@@ -1,0 +1,75 @@
+"""Run a stage's chunks in this process, or on a Dask cluster."""
+
+import contextlib
+import logging
+import os
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from typing import Any
+
+import torch
+
+from learn_lu.errors import InputError
+from learn_lu.pipeline.config import Compute
+from learn_lu.pipeline.context import Context, Engine, Task, in_process
+
+
+@contextlib.contextmanager
+def engine_for(settings: Compute) -> Iterator[Engine]:
+    """A cluster is started, or joined, only when the first chunk is ready for it."""
+    if settings.engine == "local":
+        yield in_process
+        return
+    with contextlib.ExitStack() as stack:
+        yield partial(_on_dask, cache(lambda: _connect(settings, stack)))
+
+
+def _connect(settings: Compute, stack: contextlib.ExitStack) -> Any:
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError as error:
+        raise InputError(
+            "compute=dask needs the package `distributed`: install the extra `cluster`."
+        ) from error
+    if settings.address is None:
+        threads = str(max(1, (os.cpu_count() or 1) // settings.workers))
+        cluster = LocalCluster(
+            n_workers=settings.workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            memory_limit=None,
+            silence_logs=logging.ERROR,
+            env={"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads},
+        )
+        return stack.enter_context(Client(stack.enter_context(cluster)))
+    try:
+        return stack.enter_context(Client(settings.address, timeout=10))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {settings.address} ({error}). Check compute.address."
+        ) from error
+
+
+def _on_dask(connect: Any, task: Task, context: Context, items: Sequence[Any]) -> Iterator[Any]:
+    """Results come back in order, and only a few are under way at once, which bounds the memory."""
+    client, pending = connect(), deque[Any]()
+    remote = Context(context.config, context.folder.resolve())
+    for item in items:
+        # Bound into the function, so that Dask does not search the arguments for its own objects.
+        pending.append(client.submit(_call, _Job(task, remote, item), pure=False))
+        if len(pending) > 2 * max(len(client.nthreads()), 1):
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+class _Job:
+    def __init__(self, task: Task, context: Context, item: Any) -> None:
+        self.task, self.context, self.item = task, context, item
+
+
+@torch.no_grad()
+def _call(job: _Job) -> Any:
+    return job.task(job.context, job.item)

@@ -1,0 +1,87 @@
+"""Which times make pairs, and which period each pair belongs to."""
+
+import logging
+
+import numpy as np
+import xarray as xr
+
+from learn_lu.errors import InputError
+from learn_lu.fit.series import unbroken_starts
+from learn_lu.io import steps
+from learn_lu.io.pairs_file import PERIODS
+from learn_lu.io.times import format_span, format_time, parse_time
+from learn_lu.pipeline.config import Config, Split
+
+log = logging.getLogger(__name__)
+_FEWEST_PAIRS = (3, 2, 1)
+
+
+def plan_pairs(
+    time: xr.DataArray, interval: float, config: Config, usable: np.ndarray, can_start: np.ndarray
+) -> tuple[xr.Dataset, np.ndarray]:
+    """The pairs' `time`, `start` and `period`, and the index in `time` of each one's start.
+
+    A pair needs two `usable` steps one interval apart, in the same period.
+    """
+    period = _periods(time, config.split)
+    whole = steps.follows(time, interval)[1:] & usable[1:] & (usable & can_start)[:-1]
+    first = np.flatnonzero(whole & (period[1:] == period[:-1]))
+    if dropped := int((~whole).sum()):
+        log.warning(
+            "Dropped %d of %d pairs, which touch a gap, an uneven step or a missing field.",
+            dropped,
+            len(whole),
+        )
+    counts = np.bincount(period[first], minlength=3)
+    if (counts < _FEWEST_PAIRS).any():
+        found = ", ".join(f"{count} {name}" for count, name in zip(counts, PERIODS, strict=True))
+        raise InputError(
+            f"Too few steps: {time.size} times from {format_span(time)} give {found} pairs, and "
+            f"at least {_FEWEST_PAIRS} are needed. Give a longer record, or move "
+            "split.validation_start and split.test_start."
+        )
+    _check_requests(first[period[first] == 2], counts[0], config)
+    flags = {"flag_values": [0, 1, 2], "flag_meanings": " ".join(PERIODS)}
+    coords = {
+        "time": ("time", time.values[first + 1], time.attrs),
+        "start": ("time", time.values[first], time.attrs),
+        "period": ("time", period[first].astype(np.int8), flags),
+    }
+    return xr.Dataset(coords=coords, attrs={"interval": interval, "dropped_pairs": dropped}), first
+
+
+def _check_requests(test: np.ndarray, training: int, config: Config) -> None:
+    """What later stages would refuse is refused now, before the long work."""
+    lead, modes = config.ensemble.lead_list[-1], config.noise.modes
+    follows = np.diff(test, prepend=-2) == 1
+    if not len(unbroken_starts(follows, lead)):
+        longest = max(n for n in range(1, len(test) + 1) if len(unbroken_starts(follows, n)))
+        raise InputError(
+            f"The test period has at most {longest} pairs in a row, too few for lead {lead}. "
+            f"Set ensemble.leads={longest} or less, or start it earlier (split.test_start)."
+        )
+    if isinstance(modes, int) and modes >= training:
+        raise InputError(
+            f"{modes} modes were asked for, but {training} training pairs give at most "
+            f"{training - 1}. Lower noise.modes, set it to auto, or give more times."
+        )
+
+
+def _periods(time: xr.DataArray, split: Split) -> np.ndarray:
+    def border(key: str, given: object, default: int) -> int:
+        if given is None:
+            return default
+        index = int((time.values < parse_time(given, time)).sum())
+        if not 0 < index < time.size:
+            raise InputError(f"split.{key} is {given}, outside the data's {format_span(time)}.")
+        return index
+
+    test = border("test_start", split.test_start, round(time.size * (1 - split.test)))
+    before = round(test * (1 - split.validation / (1 - split.test)))
+    validation = border("validation_start", split.validation_start, before)
+    if split.validation_start is not None and validation >= test:
+        raise InputError(
+            f"split.validation_start must come before the test period, which starts at "
+            f"{format_time(time.values[min(test, time.size - 1)])}."
+        )
+    return np.digitize(np.arange(time.size), [validation, test])

@@ -1,0 +1,84 @@
+"""What each stage writes, and which settings its result depends on."""
+
+import hashlib
+import importlib.util
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from learn_lu.io.sources import expand, is_url
+from learn_lu.io.stores import PACKAGE_VERSION
+from learn_lu.pipeline.config import Config
+from learn_lu.pipeline.context import Context
+from learn_lu.pipeline.fit import write_noise
+from learn_lu.pipeline.forecast import apply_saved_noise, write_ensembles
+from learn_lu.pipeline.maps import write_maps
+from learn_lu.pipeline.pairs import write_pairs
+from learn_lu.pipeline.record import required_path
+from learn_lu.pipeline.verify import write_verification
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    #: write(context, folder, attributes) puts `files` in the folder, and the attributes on them.
+    write: Callable[[Context, Path, dict[str, Any]], None]
+    files: tuple[str, ...]
+    settings: dict[str, Any]
+
+    def fingerprint(self, upstream: str) -> str:
+        text = json.dumps([self.name, self.settings, upstream, PACKAGE_VERSION], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def stages_of(config: Config) -> list[Stage]:
+    everything = asdict(config)
+
+    def some(*keys: str) -> dict[str, Any]:
+        return {key: _lookup(everything, key) for key in keys}
+
+    if config.noise.path is not None:
+        settings = some("data", "model", "precision", "seed", "ensemble")
+        return [Stage("forecast", apply_saved_noise, ("ensemble.zarr",), settings)]
+    source = some("twin", "seed") if config.source == "twin" else some("data")
+    if config.data.forecasts is not None:
+        source["last lead"] = config.ensemble.lead_list[-1]
+    tuned = ("ensemble.baselines", "ensemble.scheme", "ensemble.maps_per_interval")
+    return [
+        Stage("pairs", write_pairs, ("pairs.zarr",), source | some("model", "split", "precision")),
+        Stage("maps", write_maps, ("maps.zarr",), some("transport")),
+        Stage("fit", write_noise, ("noise.nc", "baseline_noise"), some("noise", "seed", *tuned)),
+        Stage("forecast", write_ensembles, ("ensemble.zarr", "baselines"), some("ensemble")),
+        Stage("verify", write_verification, ("scores.csv", "diagnostics.nc", "report.html"), {}),
+    ]
+
+
+def input_identity(config: Config) -> str:
+    """Changes when a file that the run reads is changed, added or removed. A URL counts as fixed."""
+    sources = [config.noise.path, config.data.forecasts, _model_file(config.model.get("name"))]
+    if config.source == "data":
+        sources.append(required_path(config.data))
+    digest = hashlib.sha256()
+    for location in (str(item) for source in sources if source for item in expand(source)):
+        root = Path(location)
+        for file in (
+            [] if is_url(location) else sorted(root.rglob("*")) if root.is_dir() else [root]
+        ):
+            status = file.stat()
+            digest.update(repr((str(file.resolve()), status.st_size, status.st_mtime_ns)).encode())
+    return digest.hexdigest()[:20]
+
+
+def _model_file(name: Any) -> str | None:
+    """The source of a user's own model, which has been imported by now."""
+    module = str(name).rpartition(":" if ":" in str(name) else ".")[0]
+    spec = importlib.util.find_spec(module) if module else None
+    return spec.origin if spec and spec.has_location else None
+
+
+def _lookup(settings: Any, key: str) -> Any:
+    for part in key.split("."):
+        settings = settings[part]
+    return settings

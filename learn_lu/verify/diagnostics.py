@@ -1,0 +1,76 @@
+"""Where and how an ensemble is miscalibrated. Each result is a sum over starts, so chunks add up.
+
+Ensembles are (start, member, channel, *space) and truths (start, channel, *space).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.spectral import basis_of
+from learn_lu.geometry.sphere import Sphere
+
+# Bins of spread are half an octave wide, around the ensemble's typical error.
+SPREAD_BINS = 16
+
+
+def rank_histogram(
+    ensemble: Tensor, truth: Tensor, grid: Grid, generator: torch.Generator
+) -> Tensor:
+    """(channel, rank): the area over which the truth has each rank among the members.
+
+    Ties are broken at random, or a field that is often exactly zero would fake a biased ensemble.
+    """
+    below, tied = (ensemble < truth.unsqueeze(1)).sum(1), (ensemble == truth.unsqueeze(1)).sum(1)
+    lots = torch.rand(tied.shape, generator=generator, device=generator.device).to(tied.device)
+    ranks = below + (lots * (tied + 1)).long().minimum(tied)
+    return _binned(ranks, ensemble.shape[1] + 1, grid, [torch.ones_like(truth)])[..., 0]
+
+
+def reliability(ensemble: Tensor, truth: Tensor, threshold: Tensor, grid: Grid) -> Tensor:
+    """(channel, count, 2): the area where `count` members exceed `threshold`, and the truth too."""
+    counts = (ensemble > threshold.unsqueeze(-2 - grid.ndim)).sum(1)
+    return _binned(counts, ensemble.shape[1] + 1, grid, [torch.ones_like(truth), truth > threshold])
+
+
+def error_by_spread(ensemble: Tensor, truth: Tensor, typical: Tensor, grid: Grid) -> Tensor:
+    """(channel, bin, 3): area, variance and squared error, in bins of spread over `typical`.
+
+    Half of the members choose the bin and the others give the variance. With one set for both,
+    sampling noise alone would tilt the curve of a perfect ensemble.
+    """
+    members = ensemble.shape[1]
+    chooser, judge = ensemble.chunk(2, 1)
+    octaves = (chooser.std(1) / grid.spread(typical)).log2().nan_to_num(-math.inf)
+    bins = (2 * octaves + SPREAD_BINS * 5 / 8).clamp(0, SPREAD_BINS - 1).long()
+    variance, error = judge.var(1) * (members + 1) / members, (ensemble.mean(1) - truth).square()
+    return _binned(bins, SPREAD_BINS, grid, [torch.ones_like(truth), variance, error])
+
+
+def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The wavelengths of rings of wavenumber, and each ring's share of the variance: (..., ring)."""
+    grid = grid.like(fields)
+    basis = basis_of(grid)
+    whole = isinstance(grid, Sphere) and grid.lon.periodic
+    side = min(axis.size * width for axis, width in zip(grid.axes, grid.spacings, strict=True))
+    step = 1 / grid.radius if whole else 2 * math.pi / side  # type: ignore[attr-defined]
+    rings = (basis.wavenumber / step + (0 if whole else 0.5)).long().flatten()
+    last = min(int(rings.max()), round(math.pi / max(grid.spacings) / step))
+    power = (
+        basis.analyse(fields - grid.spread(grid.mean(fields))).square().flatten(-len(basis.shape))
+    )
+    totals = power.new_zeros(*power.shape[:-1], int(rings.max()) + 1).index_add(-1, rings, power)
+    return 2 * math.pi / step / grid.table(range(1, last + 1)), totals[..., 1 : last + 1]
+
+
+def _binned(bins: Tensor, count: int, grid: Grid, values: list[Tensor]) -> Tensor:
+    weighted = torch.stack([value.double() for value in values], -1)
+    weighted = weighted * grid.like(weighted).weights.unsqueeze(-1)
+    channels = bins.shape[1]
+    index = bins + count * grid.spread(torch.arange(channels, device=bins.device))
+    totals = weighted.new_zeros(channels * count, len(values))
+    return totals.index_add(0, index.flatten(), weighted.flatten(0, -2)).unflatten(
+        0, (channels, -1)
+    )
