@@ -17,7 +17,7 @@ def write_scores(table: pd.DataFrame, path: Path) -> None:
 def read_scores(path: Path) -> pd.DataFrame:
     """The table as it was before it was written."""
     text = dict.fromkeys(["method", "variable", "metric"], lambda cell: cell.removeprefix("'"))
-    return pd.read_csv(path, converters=text)  # type: ignore[arg-type]
+    return pd.read_csv(path, converters=text)
 
 
 def _inert(cell: Any) -> Any:

@@ -45,7 +45,7 @@ class TensorFit(Estimator):
         if self.smoothness is not None:
             return self
         grid = grid.like(forecast)
-        held_out = _held_out(grid)
+        held_out = _held_out(grid, forecast.shape[1])
         whole = Misfit.of(forecast, truth, schema, grid, 1.0)
         scores: list[float] = []
         for smoothness in CANDIDATES:
@@ -59,7 +59,7 @@ class TensorFit(Estimator):
             if len(scores) > 2 and scores[-1] > 0.97 * scores[-2]:
                 break
         # Among scores that are as good as the best, take the smoothest map.
-        index = next((i for i, score in enumerate(scores) if score <= 1.03 * min(scores)), 0)
+        index = next((i for i, score in enumerate(scores) if score <= 1.01 * min(scores)), 0)
         return replace(self, smoothness=CANDIDATES[index])
 
     def __call__(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Estimate:
@@ -116,9 +116,13 @@ def _minimise(misfit: Misfit, waves: Tensor, tolerance: float, steps: int) -> tu
     return solution, converged
 
 
-def _held_out(grid: Grid) -> Tensor:
-    """1 on a fifth of the cells, in blocks of two cells a side that do not touch."""
-    block = torch.zeros(grid.shape, dtype=torch.long, device=grid.device)
+def _held_out(grid: Grid, channels: int) -> Tensor:
+    """1 on a fifth of each channel's cells, in blocks of two cells a side that do not touch.
+
+    Channels leave out different cells. A map is then credited for what one field tells of another,
+    even where the error is too rough to be guessed from its neighbours.
+    """
+    block = grid.spread(torch.arange(channels, device=grid.device)).repeat(1, *grid.shape)
     for p, axis in enumerate(grid.axes):
         block += (p + 1) * (torch.arange(axis.size, device=grid.device) // 2).view(-1, *[1] * p)
     return (block % 5 == 0).to(grid.dtype)
