@@ -93,6 +93,12 @@ class Grid:
         return self.has_land or any("wall" in axis.ends for axis in self.axes)
 
     @cached_property
+    def is_plain_box(self) -> bool:
+        """Whether this is a flat rectangle with no land, each axis periodic or between walls."""
+        ends = {end for axis in self.axes for end in axis.ends}
+        return self.ndim == 2 and not self.has_land and ends <= {"periodic", "wall"}
+
+    @cached_property
     def coordinates(self) -> Tensor:
         """Cell centres, (axis, *space)."""
         mesh = np.meshgrid(*(axis.centres for axis in reversed(self.axes)), indexing="ij")

@@ -45,6 +45,10 @@ class Sphere(Grid):
         return [self.radius * self.lon.spacing * middle, self.radius * self.lat.spacing]
 
     @cached_property
+    def is_plain_box(self) -> bool:
+        return False
+
+    @cached_property
     def sin(self) -> Tensor:
         return self.table(np.sin(self.latitudes)[:, None])
 

@@ -80,3 +80,16 @@ def is_transformed() -> bool:
     return (
         torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     )
+
+
+def needs_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def runs_natively(first: Tensor, *others: Tensor) -> bool:
+    """Whether these tensors can be handed to the C++ kernels as raw memory."""
+    return (
+        all(is_plain(x) and x.is_cpu and x.dtype == first.dtype for x in (first, *others))
+        and not is_transformed()
+        and choose(first.device, first.dtype) == "native"
+    )

@@ -1,9 +1,11 @@
-"""Find the C++ compiler that both `torch.compile` and the native kernels need."""
+"""The C++ compiler that both `torch.compile` and the native kernels need, and their cache."""
 
 import functools
 import logging
 import os
 import shutil
+import tempfile
+from pathlib import Path
 
 log = logging.getLogger(__name__)
 
@@ -21,3 +23,13 @@ def find_compiler() -> str | None:
         " and ".join(wanted),
     )
     return None
+
+
+def cache_folder() -> Path:
+    """Where compiled code is kept between runs."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "learn_lu"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return Path(tempfile.mkdtemp(prefix="learn_lu-"))
+    return folder

@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 
 from learn_lu.kernels import backend
-from learn_lu.kernels.compiler import find_compiler
+from learn_lu.kernels.compiler import cache_folder, find_compiler
 
 log = logging.getLogger(__name__)
 P = ParamSpec("P")
@@ -51,6 +51,7 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.cache
     def compiled() -> Callable[P, R]:
+        keep_compiled_code()
         # Each grid is compiled apart, and torch's default allows only eight.
         options: dict[str, Any] = {"dynamic": False, "fullgraph": True, "recompile_limit": 64}
         return torch.compile(function, **options)
@@ -71,6 +72,15 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     return call
+
+
+def keep_compiled_code() -> None:
+    """Move Inductor's cache out of the temporary folder, unless the user has chosen its place."""
+    from torch._inductor.runtime.cache_dir_utils import default_cache_dir
+
+    # Torch writes its default into the environment as soon as its compiler is imported.
+    if os.environ.get("TORCHINDUCTOR_CACHE_DIR") in (None, default_cache_dir()):
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(cache_folder() / "inductor")
 
 
 def _can_fuse(first: Any) -> bool:

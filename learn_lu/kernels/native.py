@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from learn_lu.kernels.compiler import find_compiler
+from learn_lu.kernels.compiler import cache_folder, find_compiler
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def sweep(
     periodic: Sequence[bool],
 ) -> None:
     """Fill `out`. All tensors are contiguous, here and below."""
-    _call("sweep", fields, offsets, carriers, wet, out, _sizes(fields, carriers, periodic))
+    call("sweep", fields, offsets, carriers, wet, out, _sizes(fields, carriers, periodic))
 
 
 def sweep_backward(
@@ -53,7 +53,7 @@ def sweep_backward(
 ) -> None:
     """Fill `grads`, the gradients of the fields (unless None), the offsets and the carriers."""
     sizes = _sizes(fields, carriers, periodic)
-    _call("sweep_backward", fields, offsets, carriers, wet, grad, *grads, sizes)
+    call("sweep_backward", fields, offsets, carriers, wet, grad, *grads, sizes)
 
 
 def stencil(fields: Tensor, weights: Tensor, out: Tensor, dim: int) -> None:
@@ -61,7 +61,7 @@ def stencil(fields: Tensor, weights: Tensor, out: Tensor, dim: int) -> None:
     space = weights.shape[1:]
     batch, before = fields.numel() // space.numel(), math.prod(space[:dim])
     after = space.numel() // (before * space[dim])
-    _call("stencil", fields, weights, out, batch, before, space[dim], after)
+    call("stencil", fields, weights, out, batch, before, space[dim], after)
 
 
 def _sizes(fields: Tensor, carriers: Tensor, periodic: Sequence[bool]) -> object:
@@ -69,7 +69,13 @@ def _sizes(fields: Tensor, carriers: Tensor, periodic: Sequence[bool]) -> object
     return (ctypes.c_int64 * 8)(batch, fields.shape[1], points, count, ny, nx, *periodic[::-1])
 
 
-def _call(name: str, first: Tensor, *rest: object) -> None:
+def box(fields: Tensor, periodic: Sequence[bool]) -> object:
+    """The `Box` of sheet.h for fields (batch, channel, y, x)."""
+    return (ctypes.c_int64 * 6)(*fields.shape, *periodic[::-1])
+
+
+def call(name: str, first: Tensor, *rest: object) -> None:
+    """Run a kernel, which trusts its caller with shapes, types and contiguity."""
     arguments = map(_to_c, (first, *rest, torch.get_num_threads()))
     getattr(_library(first.dtype), name)(*arguments)
 
@@ -103,7 +109,7 @@ def _build(command: list[str]) -> Path:
     ).stdout
     sources = [path.read_bytes() for path in sorted(_SOURCES.iterdir()) if path.is_file()]
     key = b"".join([*sorted(macros.splitlines()), *sources, str(command).encode()])
-    target = _cache_folder() / f"native-{hashlib.sha256(key).hexdigest()[:16]}.so"
+    target = cache_folder() / f"native-{hashlib.sha256(key).hexdigest()[:16]}.so"
     if not target.exists():
         with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
             draft = Path(scratch) / target.name
@@ -111,12 +117,3 @@ def _build(command: list[str]) -> Path:
             subprocess.run([*command, source, "-o", draft], capture_output=True, check=True)
             draft.replace(target)
     return target
-
-
-def _cache_folder() -> Path:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "learn_lu"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="learn_lu-"))
-    return folder

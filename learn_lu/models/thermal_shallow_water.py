@@ -1,12 +1,14 @@
 """Thermal shallow water on the periodic plane or in a channel."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.sphere import Sphere
 from learn_lu.geometry.tensors import DENSITY, Schema
+from learn_lu.kernels import backend, shallow_water
 from learn_lu.kernels.fusion import fused
 from learn_lu.kernels.stencil import HALO
 from learn_lu.models.base import STAGE_WEIGHTS, Model, Operation, count_steps
@@ -52,25 +54,23 @@ class ThermalShallowWater(Model):
 
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         grid = grid.like(state)
+        _check_grid(grid)
+        if state.shape[1:] != (4, *grid.shape):
+            raise InputError(
+                f"Expected a state of shape (batch, 4, {grid.shape[0]}, {grid.shape[1]}), "
+                f"got {tuple(state.shape)}."
+            )
         steps = count_steps(dt, _stable_step(state, grid) if self.step is None else self.step)
         stages = self.stages(grid, dt / steps)
-        for _ in range(steps):
-            start = state
-            for options in stages:
-                later = stage(_pad(state, grid), start, **options)
-                if grid.closed:
-                    _balance_walls(later, state, grid, options["constants"])
-                state = later
-        return state
+        if not backend.runs_natively(state):
+            return _advance(stages, grid, state, steps)
+        key = (shallow_water.Steps, dt / steps, self._physics)
+        return grid.cached(key, lambda: _native_steps(stages, grid))(state, steps)
 
     def stages(self, grid: Grid, dt: float) -> list[dict]:
         """The keyword arguments of `stage` for the three stages of one step."""
-        if grid.ndim != 2 or grid.has_land or isinstance(grid, Sphere) or _has_open_edge(grid):
-            raise InputError(
-                "Thermal shallow water runs on a plane with no land, periodic or between walls. "
-                "Pass periodic=('x', 'y') or periodic=('x',), or choose another model."
-            )
-        physics = (self.coriolis, self.kappa, self.pressure, self.relaxation, self.damping)
+        _check_grid(grid)
+        physics = self._physics
 
         def build() -> list[dict]:
             target = jets(grid, coriolis=self.coriolis)[..., :1].contiguous()
@@ -91,6 +91,30 @@ class ThermalShallowWater(Model):
         all four totals to round-off.
         """
         return _from_conserved(operation(_to_conserved(state), _CONSERVED))
+
+    @property
+    def _physics(self) -> tuple[float, ...]:
+        return self.coriolis, self.kappa, self.pressure, self.relaxation, self.damping
+
+
+def _advance(stages: list[dict], grid: Grid, state: Tensor, steps: int) -> Tensor:
+    for _ in range(steps):
+        start = state
+        for options in stages:
+            later = stage(_pad(state, grid), start, **options)
+            if grid.closed:
+                _balance_walls(later, state, grid, options["constants"])
+            state = later
+    return state
+
+
+def _native_steps(stages: list[dict], grid: Grid) -> shallow_water.Steps:
+    constants = torch.stack([options["constants"] for options in stages])
+    share = torch.ones_like(grid.wet)
+    for dim, row, excess in _rows_beside_walls(grid):
+        share.select(dim, row).add_(excess)
+    coriolis, reference = constants[0, 4] * share, partial(_advance, stages, grid)
+    return shallow_water.Steps(constants, stages[0]["target"], coriolis, grid.periodic, reference)
 
 
 @fused
@@ -139,29 +163,39 @@ def _pad(state: Tensor, grid: Grid) -> Tensor:
 
 
 def _balance_walls(later: Tensor, state: Tensor, grid: Grid, constants: Tensor) -> None:
-    """Scale a stage's Coriolis force beside each wall, in place.
+    """Scale a stage's Coriolis force beside each wall, in place."""
+    weight, dt, _, _, f, *_ = constants.unbind()
+    turn = weight * dt * f
+    for dim, row, excess in _rows_beside_walls(grid):
+        old, new = state.select(dim, row), later.select(dim, row)
+        new[:, 2:] += excess * turn * torch.stack([old[:, 3], -old[:, 2]], 1)
+
+
+def _rows_beside_walls(grid: Grid) -> list[tuple[int, int, float]]:
+    """Each such row's dimension and index, and the share by which f is raised there.
 
     A current along a wall tilts the surface, and the mirror puts a kink in it. The differences
     then see 7/12 and 13/12 of the slope in the first two rows, so f must match to balance it.
     """
-    weight, dt, _, _, f, *_ = constants.unbind()
-    turn = weight * dt * f
-    for p, axis in enumerate(grid.axes):
-        if axis.periodic:
-            continue
-        for row, excess in ((0, -5 / 12), (1, 1 / 12), (-2, 1 / 12), (-1, -5 / 12)):
-            old, new = state.select(-1 - p, row), later.select(-1 - p, row)
-            new[:, 2:] += excess * turn * torch.stack([old[:, 3], -old[:, 2]], 1)
+    rows = ((0, -5 / 12), (1, 1 / 12), (-2, 1 / 12), (-1, -5 / 12))
+    return [(-1 - p, *row) for p, axis in enumerate(grid.axes) if not axis.periodic for row in rows]
 
 
-def _has_open_edge(grid: Grid) -> bool:
-    return any("open" in axis.ends for axis in grid.axes)
+def _check_grid(grid: Grid) -> None:
+    if not grid.is_plain_box:
+        raise InputError(
+            "Thermal shallow water runs on a plane with no land, periodic or between walls. "
+            "Pass periodic=('x', 'y') or periodic=('x',), or choose another model."
+        )
 
 
 def _stable_step(state: Tensor, grid: Grid) -> float:
-    h, theta, u, v = state.detach().unbind(1)
-    speed = float(((h * theta).abs().sqrt() + torch.hypot(u, v)).nan_to_num(0, 0, 0).max())
-    return 0.7 * min(grid.spacings) / max(speed, 1e-30)
+    if backend.runs_natively(state):
+        speeds = shallow_water.fastest_wave(state)
+    else:
+        h, theta, u, v = state.detach().unbind(1)
+        speeds = ((h * theta).abs().sqrt() + torch.hypot(u, v)).nan_to_num(0, 0, 0)
+    return 0.7 * min(grid.spacings) / max(float(speeds.max()), 1e-30)
 
 
 def _to_conserved(state: Tensor) -> Tensor:

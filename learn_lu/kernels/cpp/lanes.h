@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <utility>
+#include <vector>
 
 #ifdef __AVX__
 #include <immintrin.h>
@@ -15,6 +16,8 @@
 
 using real = REAL;
 using index_t = std::int64_t;
+
+constexpr int HALO = 2;
 
 #if defined(__AVX512F__)
 constexpr int WIDTH = 64 / sizeof(real);
@@ -29,6 +32,11 @@ typedef real vec __attribute__((vector_size(WIDTH * sizeof(real))));
 typedef std::int32_t ivec __attribute__((vector_size(WIDTH * sizeof(std::int32_t))));
 using mask = decltype(vec{} < vec{});
 using Lanes = std::make_integer_sequence<int, WIDTH>;
+
+struct alignas(sizeof(vec)) Slot {
+  vec value;
+};
+using Scratch = std::vector<Slot>;
 
 INLINE vec splat(real value) { return value - vec{}; }
 
@@ -97,6 +105,29 @@ INLINE vec round_down(vec value) {
   UNROLLED (int lane = 0; lane < WIDTH; ++lane) value[lane] = __builtin_floor(value[lane]);
   return value;
 #endif
+}
+
+INLINE vec root(vec value) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(real) == 4) return vec(_mm512_sqrt_ps(__m512(value)));
+  return vec(_mm512_sqrt_pd(__m512d(value)));
+#elif defined(__AVX__)
+  if constexpr (sizeof(real) == 4) return vec(_mm256_sqrt_ps(__m256(value)));
+  return vec(_mm256_sqrt_pd(__m256d(value)));
+#else
+  UNROLLED (int lane = 0; lane < WIDTH; ++lane) value[lane] = __builtin_sqrt(value[lane]);
+  return value;
+#endif
+}
+
+INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
+INLINE vec smaller(vec a, vec b) { return a < b ? a : b; }
+INLINE vec magnitude(vec value) { return larger(value, -value); }
+
+INLINE real largest(vec value) {
+  real most = value[0];
+  for (int lane = 1; lane < WIDTH; ++lane) most = value[lane] > most ? value[lane] : most;
+  return most;
 }
 
 #ifdef __clang__

@@ -6,7 +6,6 @@
 
 #include "lanes.h"
 
-constexpr int HALO = 2;
 constexpr real OWN_WEIGHT = 1e-6;
 
 struct Sizes {

@@ -1,7 +1,6 @@
 // `sweep` of interpolation.py and its gradients, in two dimensions.
 
 #include <algorithm>
-#include <vector>
 
 #include "points.h"
 
@@ -11,12 +10,7 @@ namespace {
 constexpr index_t SWEEP_GRAIN = 4096;
 
 // The planes of a 2^k grid share cache sets and evict each other, so the sums over points and
-// channels are kept in this scratch space, and each plane is touched once.
-struct alignas(sizeof(vec)) Slot {
-  vec value;
-};
-using Scratch = std::vector<Slot>;
-
+// channels are kept in scratch space, and each plane is touched once.
 INLINE void read_planes(Slot* to, const real* from, index_t planes, index_t cells, int count) {
   for (index_t p = 0; p < planes; ++p) {
     prefetch(from + p * cells);

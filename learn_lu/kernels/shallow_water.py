@@ -1,0 +1,65 @@
+"""Thermal shallow water on the CPU: many steps in one native call, with their gradient."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from learn_lu.kernels import backend, native
+
+# The backward pass holds every stage of one call in memory.
+_STEPS_A_CALL = 8
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Runge–Kutta steps of one length on one grid, for states (batch, 4, y, x)."""
+
+    #: (stage, constant), as `stage` unpacks them.
+    constants: Tensor
+    #: (4, y, 1): what the fields relax to.
+    target: Tensor
+    #: (y, x)
+    coriolis: Tensor
+    periodic: Sequence[bool]
+    #: The same steps in plain torch, for second derivatives.
+    reference: Callable[[Tensor, int], Tensor]
+
+    def __call__(self, state: Tensor, steps: int) -> Tensor:
+        if not backend.needs_gradient(state):
+            return self.run("shallow_water", state, steps)
+        for done in range(0, steps, _STEPS_A_CALL):
+            state = _Differentiable.apply(state, self, min(_STEPS_A_CALL, steps - done))
+        return state
+
+    def run(self, kernel: str, state: Tensor, steps: int, *grad: Tensor) -> Tensor:
+        state = state.contiguous()
+        out, box = torch.empty_like(state), native.box(state, self.periodic)
+        tables = (self.constants, self.target, self.coriolis)
+        native.call(kernel, state, *tables, *grad, out, box, steps)
+        return out
+
+
+def fastest_wave(state: Tensor) -> Tensor:
+    """Each member's largest finite √|hΘ| + |u|."""
+    out = state.new_empty(len(state))
+    native.call("fastest_wave", state.contiguous(), out, native.box(state, (True, True)))
+    return out
+
+
+class _Differentiable(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, state: Tensor, scheme: Steps, steps: int) -> Tensor:
+        ctx.scheme, ctx.steps = scheme, steps
+        ctx.save_for_backward(state)
+        return scheme.run("shallow_water", state, steps)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (state,), scheme, steps = ctx.saved_tensors, ctx.scheme, ctx.steps
+        if torch.is_grad_enabled() or not backend.runs_natively(grad):
+            _, pull_back, *_ = torch.func.vjp(lambda x: scheme.reference(x, steps), state)
+            return pull_back(grad)[0], None, None
+        return scheme.run("shallow_water_backward", state, steps, grad.contiguous()), None, None
