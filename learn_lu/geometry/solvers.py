@@ -28,7 +28,7 @@ def adjoint(operator: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Ten
 
 
 def conjugate_gradients(
-    operator: Callable[[Tensor], Tensor], rhs: Tensor, *, tolerance: float, iterations: int
+    operator: Callable[[Tensor], Tensor], rhs: Tensor, *, tolerance: float | Tensor, iterations: int
 ) -> tuple[Tensor, Tensor]:
     """Solve A x = rhs for a symmetric, positive semi-definite A. Returns x and `converged`.
 

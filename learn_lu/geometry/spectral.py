@@ -35,8 +35,9 @@ def divergence_free(vectors: Tensor, grid: Grid, iterations: int = 4000) -> tupl
     scaled = vectors * root
     rhs = divergence(scaled)
     # What is already below round-off has no direction worth following.
-    rhs = rhs * grid.spread(rhs.flatten(1).norm(dim=1) > tolerance * scaled.flatten(1).norm(dim=1))
+    round_off = tolerance * scaled.flatten(1).norm(dim=1) / rhs.flatten(1).norm(dim=1)
+    goal = grid.spread(round_off.detach().nan_to_num(1).clamp(100 * tolerance, 1))
     pressure, converged = conjugate_gradients(
-        lambda p: divergence(transpose(p)), rhs, tolerance=100 * tolerance, iterations=iterations
+        lambda p: divergence(transpose(p)), rhs, tolerance=goal, iterations=iterations
     )
     return (scaled - transpose(pressure)) * unroot, converged
