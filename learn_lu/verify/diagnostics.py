@@ -50,7 +50,7 @@ def error_by_spread(ensemble: Tensor, truth: Tensor, typical: Tensor, grid: Grid
 
 
 def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """The wavelengths of rings of wavenumber, and each ring's share of the variance: (..., ring)."""
+    """The wavelengths of rings of wavenumber, and the variance in each: (..., ring)."""
     grid = grid.like(fields)
     basis = basis_of(grid)
     whole = isinstance(grid, Sphere) and grid.lon.periodic
