@@ -1,9 +1,12 @@
 """Ensembles that perturb the location of fields, learnt from data and conservative to round-off."""
 
-from learn_lu.api.ensembles import inflate, run_ensemble
-from learn_lu.api.maps import estimate_maps, invert_maps, pullback, pushforward
+from learn_lu.api.ensembles import run_ensemble
+from learn_lu.api.fitting import fit_noise
+from learn_lu.api.inflation import inflate
+from learn_lu.api.maps import estimate_maps
 from learn_lu.api.module import LocationPerturbation
-from learn_lu.api.noise import fit_noise, load_noise, make_noise, spectral_noise
+from learn_lu.api.moving import invert_maps, pullback, pushforward
+from learn_lu.api.noise import load_noise, make_noise, spectral_noise
 from learn_lu.api.scoring import score
 from learn_lu.errors import InputError, NumericalWarning
 from learn_lu.io.reading import open_data

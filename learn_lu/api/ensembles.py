@@ -1,6 +1,8 @@
-"""Perturb an ensemble once, or run one."""
+"""Run an ensemble of the SPDE."""
 
-from collections.abc import Hashable, Iterable
+import copy
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,13 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.api.inputs import Fields, count, duration, model_for, precision, seed_from
-from learn_lu.api.maps import require_finite
+from learn_lu.api.arguments import count, duration, model_for, seed_from
+from learn_lu.api.clock import clock_of, time_name, valid_time
+from learn_lu.api.fields import Batch, Fields, precision, without_single
 from learn_lu.ensemble.forecasts import WORKING_COPIES, forecast
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.stepping import Forecaster, Members, perturb
+from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.errors import InputError
-from learn_lu.fit.series import CHUNK_VALUES
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.io import noise_file
@@ -23,87 +25,13 @@ from learn_lu.io.layout import Edges, Names
 from learn_lu.io.reading import open_any
 from learn_lu.io.sources import Source
 from learn_lu.io.stores import require_memory, stamp
-from learn_lu.io.times import time_of_day
 from learn_lu.kernels.devices import choose_device
 from learn_lu.kernels.fusion import fusing
+from learn_lu.models.base import Model
 from learn_lu.noise.memory import Shocks
-from learn_lu.noise.noise import DAY, at_time_of_day
 
-MEMORY = "noise_memory"
-
-
-@torch.no_grad()
-def inflate(
-    ensemble: Source,
-    noise: Any,
-    *,
-    tensors: Tensors | None = None,
-    model: Any = None,
-    dt: Any = None,
-    seed: int | None = None,
-    memory: bool | xr.DataArray = False,
-    centre: bool = False,
-    scheme: str = "finite",
-    on_fold: str = "split",
-    periodic: Names = None,
-    walls: Names = None,
-    open_edges: Names = None,
-    device: str = "auto",
-) -> xr.Dataset:
-    """Pull each member back by its own random map x + a dt + Σ e_i Δη_i.
-
-    Any other dimension, such as levels, shares the member's map.
-
-    Args:
-        ensemble: Fields with a dimension `member`.
-        noise: From `fit_noise`, `make_noise` or `load_noise`, or the path of a noise.nc.
-        tensors, model: The fields' types, or a model whose invariants are then kept too.
-        dt: The time that the noise stands for. By default, the noise's interval.
-        seed: Use a new one in each call. None draws one.
-        memory: True continues from the ensemble's variable `noise_memory`, if it has one, and
-            returns it updated. That variable can also be passed here.
-        centre: Subtract the members' mean map, drift included, so that the mean is not displaced.
-        scheme: "finite" is the pullback; "ito" is θ + M dt + N_i Δη_i.
-    """
-    stored, place = noise_file.as_noise(noise), choose_device(device)
-    edges = Edges(periodic, walls, open_edges)
-    given = Fields.of(
-        open_any(ensemble), model_for(tensors, model), edges, stored.sizes["component"], stored
-    )
-    batch, member = given.batch(), find_dim(given.data[given.names], "member")
-    if member is None:
-        raise InputError(
-            f"The ensemble has no dimension `member` among {list(given.data.dims)}. Rename one, "
-            "or add it with `expand_dims(member=20)`."
-        )
-    batch[member] = size = batch.pop(member)
-    state = given.layout.read(
-        given.data, given.names, batch, precision(given.data[given.names])
-    ).to(place)
-    random = noise_file.decode(stored, given.layout, given.names).like(state)
-    transport = Transport(random, given.model, Folds(on_fold), scheme)
-    step = random.interval if dt is None else duration(dt, "dt", zero=True)
-
-    groups = len(state) // size
-    past = given.data.get(MEMORY) if memory is True else None if memory is False else memory
-    recalled = (
-        None if past is None else _recall(past, size, random.size).to(state).repeat(groups, 1)
-    )
-    clock = _clock(given.data, batch, state)
-    cycle = _cycle_now(stored, given, clock, state)
-    start = Members(state - cycle, recalled, None if clock is None else (clock - step) % DAY)
-    members, entropy = start, seed_from(seed)
-    while step:
-        shocks = Shocks.seeded(entropy, [0] * groups, size, place)
-        members = perturb(transport, start, start.state, shocks, step, centre=centre)
-        if not transport.folds.replan():
-            break
-    transport.folds.report()
-    require_finite(members.state)
-    result = given.replaced(members.state + cycle, batch)
-    if memory is not False and members.memory is not None:
-        result[MEMORY] = ((member, "noise_index"), members.memory[:size].cpu().numpy())
-    return result
+# About how often a model passes over its state in one interval.
+_PASSES = 10
 
 
 @torch.no_grad()
@@ -138,100 +66,129 @@ def run_ensemble(
     Returns:
         Each field over `start` (if `initial` has times), `lead`, `member` and space.
     """
-    stored, data, place = noise_file.as_noise(noise), open_any(initial), choose_device(device)
+    stored, data = noise_file.as_noise(noise), _open_initial(initial)
     if tensors is None and model == "persistence":
-        tensors = {str(name): "scalar" for name, array in data.data_vars.items() if array.ndim}
+        tensors = _all_scalars(data)
     edges = Edges(periodic, walls, open_edges)
     given = Fields.of(data, model_for(tensors, model), edges, stored.sizes["component"], stored)
-    layout, names, batch = given.layout, given.names, given.batch()
-    member = find_dim(data[names], "member")
-    size = count(members, "members") if member is None else batch.pop(member)
-    wanted = (
-        sorted({count(lead, "leads", 0) for lead in leads})
-        if isinstance(leads, Iterable)
-        else list(range(1, count(leads, "leads") + 1))
-    )
-    if len(batch) > 1 or "lead" in batch or not wanted:
-        raise InputError(
-            f"Expected at least one lead, and an initial state over time and space; got {wanted} "
-            f"and {list(data.dims)}. Select one entry of any other dimension."
-        )
-    rows = batch if member is None else {**batch, member: size}
-    state = layout.read(data, names, rows, precision(data[names])).to(place)
-    starts, one = next(iter(batch.values()), 1), state[0].nbytes * size
-    require_memory(
-        one * (3 * starts * len(wanted) + WORKING_COPIES),
-        f"{size:,} members from {starts:,} starts at {len(wanted):,} leads",
-        "Ask for fewer members or leads, or use the command, which streams to disk.",
-    )
+    step = duration(stored.attrs["interval"] if interval is None else interval, "interval")
+    plan = _Plan.of(given, members, leads, step)
+    state = plan.read().to(choose_device(device))
 
-    random = noise_file.decode(stored, layout, names).like(state)
-    transport = Transport(random, given.model, Folds(on_fold), scheme)
-    step = random.interval if interval is None else duration(interval, "interval")
-    forecaster = Forecaster(
-        given.model, layout.grid, step, transport, count(maps_per_interval, "maps_per_interval")
-    )
-    cycle, clock = noise_file.daily_cycle_of(stored, names, layout), _clock(data, rows, state)
-    entropy, each, parts = seed_from(seed), len(state) // starts, []
-    chunk = max(1, CHUNK_VALUES * state.element_size() // one)
-    with fusing(state[0].numel() * size * starts * wanted[-1] * 10):
-        for first in range(0, starts, chunk):
-            part = slice(first * each, (first + chunk) * each)
-            start = Members.repeat(
-                state[part], size // each, None if clock is None else clock[part]
-            )
-            shocks = Shocks.seeded(entropy, range(first, min(first + chunk, starts)), size, place)
-            parts.append(forecast(forecaster, start, shocks, wanted, cycle=cycle).states)
-    transport.folds.report()
-
-    sizes = {
-        **dict.fromkeys(["start"] if batch else [], starts),
-        "lead": len(wanted),
-        "member": size,
-    }
-    result = layout.dataset(torch.cat(parts).flatten(0, 2), names, sizes)  # type: ignore[arg-type]
-    for name in names:
-        result[name] = result[name].astype(precision(data[[name]])).assign_attrs(data[name].attrs)
-    coords: dict[Hashable, Any] = {
-        "lead": wanted,
-        "member": np.arange(size) if member is None else data[member].values,
-    }
-    if (time := data[next(iter(batch))] if batch else _time_of(data)) is not None:
-        coords["start"] = (("start",) * time.ndim, time.values, time.attrs)
-    return result.assign_coords(coords).assign_attrs(interval=step, **stamp())
-
-
-def _time_of(data: xr.Dataset) -> xr.DataArray | None:
-    names = [name for name in data.coords if role_of(data, name) == "time" or name == "start"]
-    return (
-        data[next((n for n in ("valid_time", "time") if n in names), names[0])] if names else None
-    )
-
-
-def _clock(data: xr.Dataset, batch: dict[Hashable, int], like: Tensor) -> Tensor | None:
-    """The time of day of each row of the flattened batch, where it is known."""
-    time = _time_of(data)
-    if time is None or "lead" in data.coords or not set(time.dims) <= set(batch):
-        return None
-    if (seconds := time_of_day(time)) is None:
-        return None
-    return like.new_tensor(xr.Variable(time.dims, seconds).set_dims(batch).values.ravel())
-
-
-def _cycle_now(
-    stored: xr.Dataset, given: Fields, clock: Tensor | None, like: Tensor
-) -> Tensor | int:
+    dynamics = _in_precision_of(state, given.model)
+    random = noise_file.decode(stored, given.layout, given.names).like(state)
+    transport = Transport(random, dynamics, Folds(on_fold), scheme)
+    often = count(maps_per_interval, "maps_per_interval")
+    forecaster = Forecaster(dynamics, given.layout.grid, step, transport, often)
     cycle = noise_file.daily_cycle_of(stored, given.names, given.layout)
-    return 0 if cycle is None or clock is None else at_time_of_day(cycle.to(like), clock)
+    states = plan.run(forecaster, state, cycle, seed_from(seed))
+    transport.folds.report()
+    return plan.labelled(states).assign_attrs(interval=step, **stamp())
 
 
-def _recall(past: xr.DataArray, members: int, size: int) -> Tensor:
-    values = np.asarray(
-        past.transpose(..., "noise_index") if "noise_index" in getattr(past, "dims", ()) else past
-    )
-    if values.shape != (members, size) or not np.isfinite(values).all():
-        raise InputError(
-            f"Expected a finite {MEMORY} of shape {(members, size)}, got {values.shape}. It belongs "
-            "to another noise or ensemble: drop it to start afresh."
+@dataclass(frozen=True)
+class _Plan:
+    """Which forecasts are wanted."""
+
+    given: Fields
+    #: The dimension that counts the starts, if there is one.
+    starts: Batch
+    #: The initial state's own dimension of members, if it has one.
+    member: Hashable | None
+    members: int
+    leads: Sequence[int]
+    time: xr.Variable | None
+
+    @staticmethod
+    def of(given: Fields, members: int, leads: int | Iterable[int], interval: float) -> "_Plan":
+        starts, member = given.batch(), find_dim(given.named, "member")
+        size = count(members, "members") if member is None else starts.pop(member)
+        if len(starts) > 1 or any(role_of(given.data, d) not in ("time", None) for d in starts):
+            raise InputError(
+                f"Expected an initial state over time, member and {given.layout.dims} at most, but "
+                f"it is over {list(given.named.dims)}. Select one entry of any other dimension."
+            )
+        time = valid_time(given.named, interval)
+        return _Plan(given, starts, member, size, _leads(leads), time)
+
+    def read(self) -> Tensor:
+        """The initial states as (start, member, channel, *space), where all share one member."""
+        starts, dtype = next(iter(self.starts.values()), 1), precision(self.given.named)
+        require_memory(
+            self.given.nbytes(dtype)
+            * self.members
+            * (3 * starts * len(self.leads) + WORKING_COPIES),
+            f"{self.members:,} members from {starts:,} starts at {len(self.leads):,} leads",
+            "Ask for fewer members or leads, or use the command, which streams to disk.",
         )
-    return torch.tensor(values)
+        batch = self.starts if self.member is None else self.starts | {self.member: self.members}
+        return self.given.read(batch, dtype).unflatten(0, (starts, -1))
+
+    def run(
+        self, forecaster: Forecaster, initial: Tensor, cycle: Tensor | None, seed: int
+    ) -> Tensor:
+        """(start, lead, member, channel, *space).
+
+        One start runs at a time, because a model may choose its step from the whole batch, and a
+        forecast must not depend on which others were asked for.
+        """
+        clock, parts = clock_of(self.time, self.starts, initial), []
+        values = len(initial) * self.members * initial[0, 0].numel()
+        with fusing(_PASSES * values * self.leads[-1]):
+            for index, state in enumerate(initial):
+                now = None if clock is None else clock[index].expand(len(state))
+                start = Members.repeat(state, self.members // len(state), now)
+                shocks = Shocks.seeded(seed, [index], self.members, state.device)
+                parts.append(forecast(forecaster, start, shocks, self.leads, cycle=cycle).states)
+        return torch.cat(parts)
+
+    def labelled(self, states: Tensor) -> xr.Dataset:
+        data = self.given.data
+        sizes: Batch = {"start": len(states)} if self.starts else {}
+        sizes |= {"lead": len(self.leads), "member": self.members}
+        result = self.given.dataset(states.flatten(0, 2), sizes)
+        result["lead"] = ("lead", list(self.leads), {"long_name": "intervals since the start"})
+        result["member"] = (
+            np.arange(self.members) if self.member is None else data[self.member].data
+        )
+        time = self.time
+        if self.starts and (time is None or time.dims != tuple(self.starts)):
+            time = data[next(iter(self.starts))].variable
+        if time is not None:
+            result.coords["start"] = (("start",) * time.ndim, time.values, time.attrs)
+
+        # What changes from one start or member to the next was not forecast, and would be stale.
+        rest = data.drop_dims([dim for dim in (*self.starts, self.member) if dim is not None])
+        rest = rest.drop_vars([*result.variables, time_name(data)], errors="ignore")
+        coords = {name: c.variable for name, c in rest.coords.items()}
+        others = {name: array.variable for name, array in rest.data_vars.items()}
+        return result.assign_coords(coords).assign(others).assign_attrs(data.attrs | result.attrs)
+
+
+def _open_initial(initial: Source) -> xr.Dataset:
+    data = open_any(initial)
+    kept = [d for d in data.dims if d == "start" or role_of(data, d) in ("time", "member")]
+    return without_single(data, kept)
+
+
+def _all_scalars(data: xr.Dataset) -> dict[str, str]:
+    """The variables over the most dimensions, which leaves out bounds, masks and the like."""
+    most = max((array.ndim for array in data.data_vars.values()), default=0)
+    return {str(name): "scalar" for name, array in data.data_vars.items() if array.ndim == most}
+
+
+def _leads(leads: int | Iterable[int]) -> Sequence[int]:
+    if not isinstance(leads, Iterable):
+        return range(1, count(leads, "leads") + 1)
+    wanted = sorted({count(lead, "leads", 0) for lead in leads})
+    if not wanted:
+        raise InputError("`leads` is empty. Give a number of intervals, or list them.")
+    return wanted
+
+
+def _in_precision_of(state: Tensor, model: Model) -> Model:
+    """`model` on the state's device too. `to` works in place, so it gets a copy."""
+    tables = [t for t in (*model.parameters(), *model.buffers()) if t.is_floating_point()]
+    if all((table.dtype, table.device) == (state.dtype, state.device) for table in tables):
+        return model
+    return copy.deepcopy(model).to(state)

@@ -1,7 +1,6 @@
-"""Fit noise to maps, state it outright, or load it."""
+"""State a noise outright, or load one."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,89 +9,20 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.api.inputs import count, duration, precision, seed_from
-from learn_lu.api.maps import map_fields
-from learn_lu.errors import InputError, NumericalWarning
-from learn_lu.fit.moments import fit_moments
-from learn_lu.fit.series import Series
+from learn_lu.api.arguments import count, duration, seed_from
+from learn_lu.errors import InputError
 from learn_lu.io import noise_file, steps
 from learn_lu.io.axes import find_axes
 from learn_lu.io.layout import Edges, Layout, Names
 from learn_lu.io.noise_file import NoiseDataset
 from learn_lu.io.reading import open_any
 from learn_lu.io.sources import Source
-from learn_lu.io.times import time_of_day, usual_interval
-from learn_lu.kernels.devices import choose_device
+from learn_lu.io.stores import require_memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain, draw_modes
 
-
-@torch.no_grad()
-def fit_noise(
-    maps: Source,
-    *,
-    modes: int | str | None = "auto",
-    max_modes: int = 64,
-    tail: bool = False,
-    memory: bool = True,
-    validation: float = 0.2,
-    interval: Any = None,
-    preset: str | None = None,
-    incompressible: bool = False,
-    periodic: Names = None,
-    walls: Names = None,
-    open_edges: Names = None,
-    device: str = "auto",
-) -> NoiseDataset:
-    """The drift a, the modes e_i and their correlation times, from maps over time.
-
-    a = mean(d) / Δ, and Δ Σ e_i e_iᵀ is the covariance of d, by area-weighted EOFs.
-
-    Args:
-        maps: `dx`, `dy` (and `dz`) over time, as from `estimate_maps`.
-        modes: The number of EOFs, or "auto" to choose up to `max_modes` on validation data.
-        tail: Add a spectral tail for the variance that the EOFs miss out of sample.
-        memory: Fit correlation times. False gives white noise.
-        validation: The share of the maps, at the end, that "auto" and `tail` hold back.
-        interval: The forecast length Δ behind each map. By default, the step between maps.
-        preset: "salt" or "lu" sets a from e_i instead.
-        incompressible: Keep the noise divergence-free, and volumes unchanged.
-    """
-    source = open_any(maps)
-    given = map_fields(source, Edges(periodic, walls, open_edges))
-    layout, dim = given.layout, find_axes(given.data).time
-    if dim is None or list(given.batch()) != [dim]:
-        raise InputError(
-            f"fit_noise needs maps over time and space, but they are over {list(given.data.dims)}. "
-            "Select one entry of any other dimension, or name the one that counts them `time`."
-        )
-    if not 0 < validation < 1:
-        raise InputError(f"`validation` must be a share between 0 and 1, got {validation}.")
-    if "converged" in source and (failed := int((~source["converged"].astype(bool)).sum())):
-        message = f"{failed} of the maps did not converge, and are fitted with the rest."
-        warnings.warn(message, NumericalWarning, stacklevel=3)
-    data = given.data.sortby(dim) if dim in given.data.coords else given.data
-    time, dtype, place = data[dim], precision(data), choose_device(device)
-    step = usual_interval(time) if interval is None else duration(interval, "interval")
-
-    def read(rows: np.ndarray) -> Tensor:
-        return layout.read(data.isel({dim: rows}), given.names, {dim: len(rows)}, dtype).to(place)
-
-    linked = steps.follows(time, step) if dim in data.coords else np.arange(time.size) > 0
-    series = Series(read, linked, time_of_day(time)).stored()
-    chosen: Any = None if modes == "auto" else modes
-    border = len(series) - max(1, round(validation * len(series))) * (tail or chosen is None)
-    later = series.part(border, len(series)) if border < len(series) else None
-    options: dict[str, Any] = {
-        "modes": chosen,
-        "max_modes": max_modes,
-        "tail": tail,
-        "memory": memory,
-    }
-    fit = fit_moments(series.part(0, border), later, layout.grid, step, **options)
-    noise = constrain(fit.noise, preset, incompressible)
-    result = noise_file.encode(noise, layout, steps.time_units(time))
-    return result.assign(noise_file.explained_variance(fit.explained, fit.explained_held_out))
+# For each value of e, while it is drawn.
+_WORKING_BYTES = 64
 
 
 @torch.no_grad()
@@ -155,10 +85,12 @@ def spectral_noise(
         divergent_share: The share of the energy in divergent waves.
     """
     layout, units = _layout_of(like, Edges(periodic, walls, open_edges))
+    size = count(modes, "modes") * layout.grid.ndim * layout.grid.mask.size
+    require_memory(_WORKING_BYTES * size, f"{modes:,} modes", "Ask for fewer.")
     e = draw_modes(
         layout.grid,
         torch.Generator().manual_seed(seed_from(seed)),
-        modes=count(modes, "modes"),
+        modes=modes,
         amplitude=amplitude,
         slope=slope,
         wavelengths=wavelengths,
@@ -176,31 +108,31 @@ def _layout_of(like: Source, edges: Edges) -> tuple[Layout, str]:
     data = open_any(like)
     layout, time = Layout.of(data, edges), find_axes(data).time
     fields = [name for name, array in data.data_vars.items() if set(layout.dims) <= set(array.dims)]
-    units = "s" if layout.spherical else "1" if time is None else steps.time_units(data[time])
-    return (layout.with_land_of(data[fields]) if fields else layout), units
+    if fields:
+        layout = layout.with_land_of(data[fields])
+    if time is None:
+        return layout, "s" if layout.spherical else "1"
+    return layout, steps.time_units(data[time])
 
 
 def _vectors(given: Any, name: str, leading: Sequence[str], layout: Layout) -> Tensor:
-    dims = (*leading, "component", *layout.dims)
-    space = tuple(len(ordering.outward) for ordering in layout.orderings)
+    """(*leading, component, *space) on the grid, from that shape or one without space."""
+    dims, ndim = (*leading, "component", *layout.dims), len(layout.dims)
     if isinstance(given, xr.DataArray) and set(dims) == set(given.dims):
-        given = given.transpose(*dims).reindex(
-            {d: c.values for d, c in layout.coords.items() if d in given.coords}, "nearest", 1e-4
-        )
-    values = np.asarray(given, dtype=np.float64)
-    front = values.shape[: len(leading) + 1]
-    if (
-        len(front) <= len(leading)
-        or front[-1] != len(space)
-        or values.shape[len(front) :] not in ((), space)
-    ):
+        points = {dim: c.values for dim, c in layout.coords.items() if dim in given.coords}
+        given = given.transpose(*dims).reindex(points, method="nearest", tolerance=1e-4)
+    try:
+        values = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be an array of numbers over {dims}: {error}") from error
+    if values.ndim == len(leading) + 1:
+        values = np.multiply.outer(values, np.ones(layout.shape))
+    if values.shape[len(leading) :] != (ndim, *layout.shape):
         raise InputError(
-            f"Expected `{name}` over {dims}, with {len(space)} components and space {space} "
-            f"or none; got the shape {values.shape}."
+            f"Expected `{name}` over {dims}, with {ndim} components and space {layout.shape} "
+            f"or none; got the shape {np.shape(given)}."
         )
-    if values.shape == front:
-        values = np.broadcast_to(values.reshape(*front, *[1] * len(space)), (*front, *space))
-    return layout.tensor(values, [name] * len(space)) * layout.grid.wet
+    return layout.tensor(values, [name] * ndim) * layout.grid.wet
 
 
 def _stated(

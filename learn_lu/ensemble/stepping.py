@@ -69,6 +69,18 @@ def perturb(
     return replace(members, state=state, memory=memory, clock=clock)
 
 
+def perturb_settled(
+    perturbation: Perturbation, members: Members, shocks: Shocks, dt: float, *, centre: bool = False
+) -> Members:
+    """`perturb` outside a time loop: again, with the same numbers, if a map needs more rounds."""
+    rewind = shocks.bookmark(members.state.device)
+    while True:
+        result = perturb(perturbation, members, members.state, shocks, dt, centre=centre)
+        if members.state.is_meta or not perturbation.folds.replan():
+            return result
+        rewind()
+
+
 @dataclass(frozen=True)
 class Forecaster:
     """A model and a perturbation. With none, the forecast is deterministic."""
@@ -86,12 +98,7 @@ class Forecaster:
         dt = self.interval / self.maps_per_interval
         for _ in range(self.maps_per_interval):
             before = members.state
-            state = self.model(before, self.grid.like(before), dt)
-            if not isinstance(state, Tensor) or state.shape != before.shape:
-                raise InputError(
-                    f"The model must return a tensor of shape {tuple(before.shape)}, like its "
-                    f"input; got {getattr(state, 'shape', type(state).__name__)}."
-                )
+            state = self._model_step(before, dt)
             if forcing is not None:
                 share = forcing / self.maps_per_interval
                 state = state + share.repeat_interleave(len(state) // len(forcing), 0)
@@ -99,10 +106,9 @@ class Forecaster:
             if self.perturbation is not None:
                 members = perturb(self.perturbation, members, before, shocks, dt)
             if self.audit:
+                so_far = 0 if members.drift is None else members.drift
                 change = self._invariant_change(state, members.state)
-                members = replace(
-                    members, drift=change + (0 if members.drift is None else members.drift)
-                )
+                members = replace(members, drift=so_far + change)
         return members
 
     def advance(self, state: Tensor) -> Tensor:
@@ -120,20 +126,33 @@ class Forecaster:
         for lead in leads:
             while done < lead:
                 stretch = range(done, min(done + stride, lead))
-                members, shocks = self._stretch(members, shocks, stretch, forcing)
+                members = self._stretch(members, shocks, stretch, forcing)
                 done = stretch.stop
                 self._check(members.state, done)
             yield members
 
+    def _model_step(self, before: Tensor, dt: float) -> Tensor:
+        state = self.model(before, self.grid.like(before), dt)
+        if not isinstance(state, Tensor) or state.shape != before.shape:
+            raise InputError(
+                f"The model must return a tensor of shape {tuple(before.shape)}, like its "
+                f"input; got {getattr(state, 'shape', type(state).__name__)}."
+            )
+        # One float64 table in a user's model would promote the state, but not the noise.
+        return state.to(before.dtype)
+
     def _stretch(
         self, start: Members, shocks: Shocks, stretch: range, forcing: Tensor | None
-    ) -> tuple[Members, Shocks]:
+    ) -> Members:
+        """Several intervals, replayed with the same numbers if a map needed more rounds."""
+        rewind = shocks.bookmark(start.state.device)
         while True:
-            members, drawn = start, shocks if can_peek(start.state) else shocks.copy()
+            members = start
             for index in stretch:
-                members = self.step(members, drawn, None if forcing is None else forcing[:, index])
+                members = self.step(members, shocks, None if forcing is None else forcing[:, index])
             if self.perturbation is None or not self.perturbation.folds.replan():
-                return members, drawn
+                return members
+            rewind()
 
     def _check(self, state: Tensor, lead: int) -> None:
         # A sum is finite only if every term is, and is the cheapest way to ask.

@@ -18,6 +18,7 @@ from learn_lu.io.axes import find_axes
 from learn_lu.io.spacing import Ordering, order_axis, order_longitudes
 
 COMPONENTS = ("x", "y", "z")
+_KINDS = ("periodic", "wall", "open")
 Names = str | Iterable[str] | None
 
 
@@ -36,7 +37,7 @@ class Edges:
             names |= more
         kinds: list[str | None] = [None] * len(dims)
         if stored and self.periodic is None and len(stored.split()) == len(dims):
-            kinds = list(stored.split())
+            kinds = [kind if kind in _KINDS else None for kind in stored.split()]
         said = set()
         options = (("periodic", self.periodic), ("wall", self.walls), ("open", self.open_edges))
         for kind, given in options:
@@ -63,7 +64,7 @@ class Layout:
 
     #: The caller's dimensions, in the order of arrays: (z, y, x).
     dims: tuple[str, ...]
-    coords: Mapping[Hashable, xr.Variable]
+    coords: Mapping[Any, xr.Variable]
     orderings: tuple[Ordering, ...]
     grid: Grid
 
@@ -80,7 +81,11 @@ class Layout:
                 "plane, name them x, y and z."
             )
         dims = dims[:ndim]
-        kinds = (edges or Edges()).kinds(dims, data.attrs.get("boundaries"))
+        stored = data.attrs.get("boundaries")
+        if stored and found.spherical:
+            # The coordinates tell this, even after a box has been cut from a globe.
+            stored = stored.replace("periodic", "-")
+        kinds = (edges or Edges()).kinds(dims, stored)
         orderings = [order_axis(data[dim]) for dim in dims[found.spherical :]]
         grid: Grid
         if found.spherical:
@@ -91,7 +96,7 @@ class Layout:
             grid = Grid(
                 [Axis(o.size, o.step, e, o.start) for o, e in zip(orderings, ends, strict=True)]
             )
-        coords = {dim: data[dim].variable for dim in dims if dim in data.coords}
+        coords = {dim: data[dim].variable for dim in data.coords if dim in dims}
         return Layout(tuple(dims[::-1]), coords, tuple(orderings[::-1]), grid)
 
     def with_land(self, land: xr.DataArray) -> "Layout":
@@ -111,6 +116,11 @@ class Layout:
                 raise InputError(f"{name!r} is NaN everywhere. Give a field with values.")
             land = land | xr.DataArray(gaps.compute())
         return self.with_land(land)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the caller's arrays, which may repeat a column of the grid."""
+        return tuple(len(ordering.outward) for ordering in self.orderings)
 
     @property
     def spherical(self) -> bool:
@@ -168,8 +178,8 @@ class Layout:
     def read(
         self, data: xr.Dataset, names: Sequence[str], batch: Mapping[Hashable, int], dtype: Any
     ) -> Tensor:
-        """The variables as (batch, channel, *space), spread over the `batch` dimensions and flat."""
-        sizes = {**batch, **{dim: data.sizes[dim] for dim in self.dims}}
+        """The variables as (batch, channel, *space), with the `batch` dimensions flattened."""
+        sizes = dict(batch) | {dim: data.sizes[dim] for dim in self.dims}
         arrays = [data[name].variable.set_dims(sizes).transpose(*sizes).values for name in names]
         stacked = np.stack(arrays, len(batch), dtype=dtype)
         return self.tensor(stacked.reshape(-1, *stacked.shape[len(batch) :]), names)

@@ -7,6 +7,7 @@ from learn_lu.io.times import calendar_of, elapsed
 
 # As a share of the interval: wide enough for rounding in stored times.
 _SLACK = 0.01
+SECOND = np.timedelta64(1, "s")
 
 
 def follows(time: xr.DataArray, interval: float) -> np.ndarray:
@@ -23,6 +24,17 @@ def find_later(
     order, slack = np.argsort(known), _slack(time, interval)
     nearest = order[np.searchsorted(known[order], wanted - slack).clip(max=time.size - 1)]
     return np.where(np.abs(known[nearest] - wanted) <= slack, nearest, -1)
+
+
+def later(time: xr.Variable, span: xr.Variable) -> xr.Variable:
+    """`time` plus `span`, which counts in seconds for dates."""
+    sizes = {**time.sizes, **span.sizes}
+    start, delay = time.set_dims(sizes).values, span.set_dims(sizes).values
+    if time.dtype.kind in "MmO":
+        delay = np.asarray(np.round(delay * 1e6)).astype("timedelta64[us]")
+    # cftime dates are objects, and add Python's own timedeltas alone.
+    delay = delay.astype(object) if time.dtype.kind == "O" else delay
+    return xr.Variable(tuple(sizes), start + delay, time.attrs)
 
 
 def time_units(time: xr.DataArray) -> str:

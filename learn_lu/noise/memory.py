@@ -1,6 +1,6 @@
 """Noise in time: Gaussian increments whose correlation decays as exp(−lag / τ)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -61,5 +61,18 @@ class Shocks:
             rows.normal_(generator=generator)
         return out.flatten(0, 1).to(like.dtype)
 
-    def copy(self) -> "Shocks":
-        return Shocks([g and g.clone_state() for g in self.generators], self.members)
+    def bookmark(self, device: torch.device) -> Callable[[], None]:
+        """A function that rewinds the generators to where they are now.
+
+        None stands for torch's own generator on `device`. A replay must not draw afresh, or the
+        large maps that called for it would be weeded out.
+        """
+        own = torch.cuda.default_generators[device.index] if device.type == "cuda" else None
+        generators = [g or own or torch.default_generator for g in self.generators]
+        states = [generator.get_state() for generator in generators]
+
+        def rewind() -> None:
+            for generator, state in zip(generators, states, strict=True):
+                generator.set_state(state)
+
+        return rewind

@@ -93,7 +93,7 @@ def draw_modes(
             f"The grid holds no wave between {shortest:g} and {longest:g} long: its cells are "
             f"{max(grid.spacings):g} wide. Give `wavelengths` in the units of its coordinates."
         )
-    if modes < 1 or amplitude < 0 or not 0 <= divergent_share <= 1:
+    if modes < 1 or not 0 <= amplitude < math.inf or not 0 <= divergent_share <= 1:
         raise InputError(
             "Expected modes ≥ 1, amplitude ≥ 0 and a divergent_share from 0 to 1; "
             f"got {modes}, {amplitude} and {divergent_share}."

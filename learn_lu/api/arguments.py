@@ -1,0 +1,47 @@
+"""Check the arguments that several public functions take."""
+
+import datetime
+import math
+from typing import Any
+
+import numpy as np
+
+from learn_lu.errors import InputError
+from learn_lu.geometry.tensors import Tensors
+from learn_lu.models.base import Model
+from learn_lu.models.persistence import Persistence
+from learn_lu.models.registry import make_model
+
+
+def model_for(tensors: Tensors | None, model: Any) -> Model:
+    """The model whose types and invariants apply."""
+    if model is not None:
+        return make_model(model, tensors)
+    if tensors is None:
+        raise InputError(
+            "Say what kind of tensor each field is: pass `tensors`, as in {'h': 'density', "
+            "'t': 'scalar'}, or a `model` such as 'thermal_shallow_water'."
+        )
+    return Persistence(tensors)
+
+
+def duration(value: Any, name: str, *, zero: bool = False) -> float:
+    """A positive length of time as a number. A timedelta counts in seconds."""
+    if isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    elif isinstance(value, np.timedelta64):
+        value = value / np.timedelta64(1, "s")
+    real = isinstance(value, int | float | np.integer | np.floating)
+    if not real or not (0 < value < math.inf or (zero and value == 0)):
+        raise InputError(f"`{name}` must be a positive number or a timedelta, got {value!r}.")
+    return float(value)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"`{name}` must be a whole number from {least} up, got {value!r}.")
+    return int(value)
+
+
+def seed_from(seed: int | None) -> int:
+    return int(np.random.default_rng().integers(2**63)) if seed is None else count(seed, "seed", 0)

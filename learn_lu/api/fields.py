@@ -1,0 +1,164 @@
+"""The caller's Dataset as tensors on a grid, and new values back in its place."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.geometry.tensors import Schema
+from learn_lu.io.layout import COMPONENTS, Edges, Layout
+from learn_lu.io.reading import open_any
+from learn_lu.io.sources import Source
+from learn_lu.io.stores import require_memory
+from learn_lu.models.base import Model
+from learn_lu.models.persistence import Persistence
+
+# The dimensions that are not space, with their sizes. Tensors hold them as one flat axis.
+Batch = dict[Hashable, int]
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The variables of a Dataset that a model names, on their grid."""
+
+    data: xr.Dataset
+    model: Model
+    schema: Schema
+    layout: Layout
+
+    @staticmethod
+    def of(
+        data: xr.Dataset, model: Model, edges: Edges, ndim: int | None, *others: xr.Dataset
+    ) -> "Fields":
+        """Boundaries that `edges` does not name come from `others`, or else from `data`."""
+        stored = (d.attrs["boundaries"] for d in (*others, data) if "boundaries" in d.attrs)
+        layout = Layout.of(data.assign_attrs(boundaries=next(stored, None)), edges, ndim)
+        schema = model.schema(layout.grid)
+        return Fields(data, model, schema, layout.with_land_of(select(data, schema.names)))
+
+    @staticmethod
+    def of_maps(maps: Source, edges: Edges) -> "Fields":
+        """The displacements themselves as fields."""
+        data = displacements(maps)
+        scalars = Persistence(dict.fromkeys(map(str, data.data_vars), "scalar"))
+        return Fields.of(data, scalars, edges, len(data.data_vars))
+
+    @property
+    def names(self) -> list[str]:
+        return self.schema.names
+
+    @property
+    def named(self) -> xr.Dataset:
+        return self.data[self.names]
+
+    def batch(self, *others: xr.Dataset) -> Batch:
+        """The batch of these fields, spread over that of `others`."""
+        arrays = (array for data in (*others, self.named) for array in data.data_vars.values())
+        sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
+        return {dim: size for dim, size in sizes.items() if dim not in self.layout.dims}
+
+    def nbytes(self, dtype: Any) -> int:
+        """The size of one state."""
+        return len(self.names) * math.prod(self.layout.grid.shape) * np.dtype(dtype).itemsize
+
+    def read(self, batch: Batch, dtype: Any, *, copies: int = 4) -> Tensor:
+        """(batch, channel, *space), if memory can hold the `copies` that the work will make."""
+        states = math.prod(batch.values())
+        require_memory(
+            copies * states * self.nbytes(dtype),
+            f"{states:,} states, over {batch},",
+            "Work on a part of them at a time.",
+        )
+        return self.layout.read(self.data, self.names, batch, dtype)
+
+    def beside(self, other: xr.Dataset, mine: str, theirs: str) -> xr.Dataset:
+        """`other`, which must be on the same grid, with this layout's names and order."""
+        layout, own = self.layout, Layout.of(other, ndim=len(self.layout.dims))
+        layout.require_same(own, mine, theirs)
+        other = other.drop_vars([n for n, c in other.coords.items() if set(c.dims) & set(own.dims)])
+        for dim, stored, wanted in zip(own.dims, own.orderings, layout.orderings, strict=True):
+            index = stored.inward[wanted.outward]
+            if not np.array_equal(index, range(other.sizes[dim])):
+                other = other.isel({dim: index})
+        renamed = {old: new for old, new in zip(own.dims, layout.dims, strict=True) if old != new}
+        other = other.rename_dims(renamed)
+        require_aligned(self.named, other, f"{mine.capitalize()} and {theirs}")
+        return other
+
+    def dataset(self, state: Tensor, batch: Batch) -> xr.Dataset:
+        """The fields of `state` alone, each with the precision and attributes that it came with."""
+        if not state.isfinite().all():
+            raise InputError(
+                "The moved fields are not finite. A model that moves its conserved variables needs "
+                "a valid state: thermal shallow water, for one, needs h > 0. Check the fields."
+            )
+        result = self.layout.dataset(state, self.names, batch)
+        for name in self.names:
+            values = result[name].astype(precision(self.data[[name]]), copy=False)
+            result[name] = values.assign_attrs(self.data[name].attrs)
+        return result
+
+    def replaced(self, state: Tensor, batch: Batch) -> xr.Dataset:
+        """The caller's Dataset with new values. Its other variables, and land, stay as they are."""
+        new, result = self.dataset(state, batch), self.data.copy()
+        for name in self.names:
+            old = self.data[name].variable
+            values = new[name].variable.transpose(..., *old.dims)
+            result[name] = values.fillna(old.compute()) if self.layout.grid.has_land else values
+        return result
+
+
+def displacements(maps: Source) -> xr.Dataset:
+    """`dx`, and `dy` and `dz` as far as the maps have them."""
+    data = open_any(maps)
+    names = [f"d{letter}" for letter in COMPONENTS]
+    while len(names) > 1 and names[-1] not in data.data_vars:
+        names.pop()
+    if missing := [name for name in names if name not in data.data_vars]:
+        raise InputError(
+            f"The maps have no {missing[0]!r}; they hold {list(data.data_vars)}. Give the "
+            "displacements as dx, dy (and dz), as estimate_maps does."
+        )
+    return data[names]
+
+
+def select(data: xr.Dataset, names: Sequence[str], label: str = "The data") -> xr.Dataset:
+    if missing := [name for name in names if name not in data.data_vars]:
+        raise InputError(
+            f"{label} have no variable {missing[0]!r}; they hold {list(data.data_vars)}. "
+            "Rename it, or change `tensors`."
+        )
+    chosen = data[list(names)]
+    if 0 in chosen.sizes.values():
+        raise InputError(f"{label} are empty, with sizes {dict(chosen.sizes)}. Select more.")
+    return chosen
+
+
+def without_single(data: xr.Dataset, keep: Sequence[Hashable]) -> xr.Dataset:
+    """Squeeze out the dimensions of one entry, such as a file's only level, but for `keep`."""
+    return data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim not in keep])
+
+
+def precision(*datasets: xr.Dataset) -> type:
+    """float32 if every variable is, and otherwise float64."""
+    dtypes = [array.dtype for data in datasets for array in data.data_vars.values()]
+    if odd := [dtype for dtype in dtypes if dtype.kind not in "fiub"]:
+        raise InputError(f"Fields must hold real numbers, but one holds {odd[0]}.")
+    return np.float32 if all(d.kind == "f" and d.itemsize <= 4 for d in dtypes) else np.float64
+
+
+def require_aligned(first: xr.Dataset, second: xr.Dataset, what: str) -> None:
+    """Refuse two Datasets whose shared dimensions carry different labels."""
+    for dim in set(first.dims) & set(second.dims):
+        labelled = dim in first.coords and dim in second.coords
+        same = not labelled or np.array_equal(first[dim].values, second[dim].values)
+        if first.sizes[dim] != second.sizes[dim] or not same:
+            raise InputError(
+                f"{what} differ along {dim!r}, with {first.sizes[dim]} and {second.sizes[dim]} "
+                "entries. Give them the same labels; a forecast's time is the time it is valid."
+            )

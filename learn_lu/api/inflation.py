@@ -1,0 +1,118 @@
+"""Perturb an ensemble once, as a filter does between its forecast and its analysis."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.api.arguments import duration, model_for, seed_from
+from learn_lu.api.clock import clock_of, valid_time
+from learn_lu.api.fields import Batch, Fields, precision
+from learn_lu.ensemble.forecasts import WORKING_COPIES
+from learn_lu.ensemble.perturbations import Transport
+from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.errors import InputError
+from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.tensors import Tensors
+from learn_lu.io import noise_file
+from learn_lu.io.axes import find_dim
+from learn_lu.io.layout import Edges, Names
+from learn_lu.io.reading import open_any
+from learn_lu.io.sources import Source
+from learn_lu.kernels.devices import choose_device
+from learn_lu.noise.memory import Shocks
+from learn_lu.noise.noise import DAY, at_time_of_day
+
+MEMORY, MEMORY_DIM = "noise_memory", "noise_index"
+
+
+@torch.no_grad()
+def inflate(
+    ensemble: Source,
+    noise: Any,
+    *,
+    tensors: Tensors | None = None,
+    model: Any = None,
+    dt: Any = None,
+    seed: int | None = None,
+    memory: bool | xr.DataArray = False,
+    centre: bool = False,
+    scheme: str = "finite",
+    on_fold: str = "split",
+    periodic: Names = None,
+    walls: Names = None,
+    open_edges: Names = None,
+    device: str = "auto",
+) -> xr.Dataset:
+    """Pull each member back by its own random map x + a dt + Σ e_i Δη_i.
+
+    Any other dimension, such as levels, shares the member's map.
+
+    Args:
+        ensemble: Fields with a dimension `member`.
+        noise: From `fit_noise`, `make_noise` or `load_noise`, or the path of a noise.nc.
+        tensors, model: The fields' types, or a model whose invariants are then kept too.
+        dt: The time that the noise stands for. By default, the noise's interval.
+        seed: Use a new one in each call. None draws one.
+        memory: True continues from the ensemble's variable `noise_memory`, if it has one, and
+            returns it updated. That variable can also be passed here.
+        centre: Subtract the members' mean map, drift included, so that the mean is not displaced.
+        scheme: "finite" is the pullback; "ito" is θ + M dt + N_i Δη_i.
+    """
+    stored, data = noise_file.as_noise(noise), open_any(ensemble)
+    edges = Edges(periodic, walls, open_edges)
+    given = Fields.of(data, model_for(tensors, model), edges, stored.sizes["component"], stored)
+    batch = _members_last(given)
+    member, size = list(batch.items())[-1]
+    state = given.read(batch, precision(given.named), copies=WORKING_COPIES)
+    state = state.to(choose_device(device))
+    random = noise_file.decode(stored, given.layout, given.names).like(state)
+    transport = Transport(random, given.model, Folds(on_fold), scheme)
+    step = random.interval if dt is None else duration(dt, "dt", zero=True)
+
+    clock = clock_of(valid_time(data, random.interval), batch, state)
+    cycle = noise_file.daily_cycle_of(stored, given.names, given.layout)
+    daily = 0 if cycle is None or clock is None else at_time_of_day(cycle.to(state), clock)
+    past = _recall(data, memory, (size, random.size), state)
+    members = Members(state - daily, past, None if clock is None else (clock - step) % DAY)
+    # Every group of members draws the same numbers, so all levels share a member's map.
+    shocks = Shocks.seeded(seed_from(seed), [0] * (len(state) // size), size, state.device)
+    if step:
+        members = perturb_settled(transport, members, shocks, step, centre=centre)
+    transport.folds.report()
+
+    result = given.replaced(members.state + daily, batch)
+    if memory is not False and members.memory is not None:
+        result[MEMORY] = ((member, MEMORY_DIM), members.memory[:size].cpu().numpy())
+    return result
+
+
+def _members_last(given: Fields) -> Batch:
+    batch, member = given.batch(), find_dim(given.named, "member")
+    if member is None:
+        raise InputError(
+            f"The ensemble has no dimension `member` among {list(given.named.dims)}. Rename one, "
+            "or add it with `expand_dims(member=20)`."
+        )
+    size = batch.pop(member)
+    return batch | {member: size}
+
+
+def _recall(
+    data: xr.Dataset, memory: bool | xr.DataArray, shape: tuple[int, int], state: Tensor
+) -> Tensor | None:
+    """The memory of each row of `state`, or None to start afresh."""
+    past = data.get(MEMORY) if memory is True else memory
+    if past is None or past is False:
+        return None
+    if isinstance(past, xr.DataArray):
+        past = past.transpose(..., MEMORY_DIM, missing_dims="ignore")
+    values = np.asarray(past)
+    if values.shape != shape or not np.isfinite(values).all():
+        raise InputError(
+            f"Expected a finite {MEMORY} of shape {shape}, got {values.shape}. It belongs to "
+            "another noise or ensemble: drop it to start afresh."
+        )
+    return state.new_tensor(values).repeat(len(state) // len(values), 1)
