@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import learn_lu as lu
+from learn_lu.noise import memory
+from tests.api import worlds
+
+CPU = torch.device("cpu")
+
+
+@given(tau=st.floats(0.1, 50), interval=st.floats(0.5, 5))
+def test_a_correlation_time_comes_back_from_its_correlation(tau, interval):
+    lag_one = torch.tensor(np.exp(-interval / tau))
+    assert memory.correlation_time(lag_one, interval) == pytest.approx(tau)
+
+
+def test_no_correlation_is_white_noise():
+    assert memory.correlation_time(torch.tensor([-0.3, 0, torch.nan]), 1).tolist() == [0, 0, 0]
+    assert memory.variance_rate(0.01, 1, torch.zeros(1)) == 1
+
+
+def test_a_groups_numbers_depend_on_no_other_group_nor_on_precision():
+    together = memory.Shocks.seeded(5, [0, 1, 2], 3, CPU).draw(7, torch.ones(1).double())
+    alone = memory.Shocks.seeded(5, [2], 3, CPU).draw(7, torch.ones(1))
+    assert torch.equal(together[6:].float(), alone)
+    assert len(together.unique()) == together.numel()
+
+
+@pytest.mark.parametrize("generator", [None, torch.Generator()])
+def test_a_bookmark_rewinds(generator):
+    shocks = memory.Shocks([generator], 2)
+    rewind, first = shocks.bookmark(CPU), shocks.draw(5, torch.ones(1))
+    rewind()
+    assert torch.equal(shocks.draw(5, first), first)
+
+
+@pytest.mark.parametrize("tau", [0, 2.3], ids=["white", "correlated"])
+def test_spread_does_not_depend_on_how_often_maps_are_applied(tau):
+    line = worlds.plane(8)
+    x = line["x"]
+    noise = lu.make_noise(line, e=[[0.01 + 0.004 * np.sin(x)]], correlation_time=tau, periodic="x")
+    start = xr.Dataset({"f": np.sin(x), "h": 2 + np.cos(x)}).astype("float32")
+    options = {"tensors": {"f": "scalar", "h": "density"}, "members": 4000, "leads": [10]}
+    once, often = (
+        lu.run_ensemble("persistence", start, noise, maps_per_interval=n, seed=0, **options)
+        for n in (1, 4)
+    )
+    for name in start:
+        ratio = worlds.rms(often[name].std("member")) / worlds.rms(once[name].std("member"))
+        assert ratio == pytest.approx(1, abs=0.05)
+    lags = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
+    expected = 0.01 * np.sqrt(np.exp(-lags / max(tau, 1e-9)).sum())
+    assert once["f"].isel(x=0).std() == pytest.approx(expected, rel=0.04)
