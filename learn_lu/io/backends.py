@@ -112,6 +112,9 @@ def _open_netcdf(path: str) -> RawFile:
     # The store rather than `open_dataset`, which spends most of its time on indexes.
     with xr.backends.NetCDF4DataStore.open(path) as store:
         variables, attrs = dict(store.get_variables()), dict(store.get_attrs())
+        if "expver" not in store.get_dimensions():
+            # It is unused, and netCDF can crash after reading text from a file that is open twice.
+            variables.pop("expver", None)
         for name, variable in variables.items():
             declared = variable.attrs.keys() & {"_FillValue", "missing_value"}
             if variable.dtype.kind == "f" and name not in variable.dims and not declared:
