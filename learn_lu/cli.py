@@ -1,12 +1,15 @@
 """The command `learn-lu`. Nothing else knows Hydra."""
 
 import argparse
+import contextlib
 import errno
 import os
 import re
 import sys
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -15,7 +18,7 @@ from hydra.errors import HydraException
 from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from learn_lu.errors import InputError
@@ -28,53 +31,79 @@ from learn_lu.report.terminal import Terminal
 
 _PACKAGE = Path(__file__).resolve().parent
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+# What a user can mend: a full disk, a missing permission, a file in the place of a folder.
+_FILE_ERRORS = (
+    *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
+    *(errno.EACCES, errno.EROFS),
+    *(errno.ENOTDIR, errno.EEXIST),
+)
 
 ConfigStore.instance().store("schema", Config)
 
 
 def main() -> None:
-    """Users' mistakes end in one message and a non-zero status, with no traceback."""
-    # Hydra then leaves the errors to us.
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    try:
+    with _mistakes_as_messages():
         if sys.argv[1:2] in (["inspect"], ["compare"]):
             _subcommand()
         else:
-            _accept_byte_order_marks()
-            hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(job)()
-    except (InputError, HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
-        sys.exit(f"learn-lu: {_explain(error)}")
+            _run_with_hydra()
+
+
+def job(settings: DictConfig) -> None:
+    """One run, or one job of a sweep."""
+    launch = HydraConfig.get()
+    if launch.mode == RunMode.MULTIRUN:
+        # A mistake is left to Hydra, which runs the other jobs and then names this one.
+        config = _typed(settings)
+        config.cache = config.cache or str(Path(launch.sweep.dir) / "shared")
+        config.output = launch.runtime.output_dir
+        _run_in_terminal(config, bars=False)
+        return
+    with _mistakes_as_messages():
+        if settings.stage != "all":
+            settings = _recalled(settings, launch.overrides.task)
+        _run_in_terminal(_typed(settings), bars=True)
+
+
+@contextlib.contextmanager
+def _mistakes_as_messages() -> Iterator[None]:
+    """Users' mistakes end in one message and a non-zero status, with no traceback."""
+    try:
+        yield
+    except InputError as error:
+        sys.exit(f"learn-lu: {error}")
+    except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
+        sys.exit(f"learn-lu: {_explain_setting(error)}")
+    except MemoryError as error:
+        sys.exit(f"learn-lu: Out of memory ({error}). Use fewer members, steps or cells.")
     except OSError as error:
-        if error.errno not in (
-            errno.ENOSPC,
-            errno.EDQUOT,
-            errno.EFBIG,
-            errno.EACCES,
-            errno.EROFS,
-            errno.ENOTDIR,
-            errno.EEXIST,
-        ):
+        if error.errno not in _FILE_ERRORS:
             raise
         sys.exit(
-            f"learn-lu: Cannot write {error.filename or 'the output'}: {error.strerror}. Free some space, or choose another output."
+            f"learn-lu: Cannot use {error.filename or 'the output'}: {error.strerror}. Check the "
+            "path, its permissions and the free space."
         )
     except KeyboardInterrupt:
         print("learn-lu: Interrupted. Run the same command to go on.", file=sys.stderr)
         sys.exit(130)
 
 
-def job(settings: DictConfig) -> None:
-    """One run, or one job of a sweep."""
-    launch = HydraConfig.get()
-    sweeping = launch.mode == RunMode.MULTIRUN
-    overrides = list(launch.overrides.task)
-    if settings.stage != "all" and not sweeping:
-        settings = _recalled(settings, overrides)
-    config: Any = OmegaConf.to_object(settings)
-    if sweeping:
-        config.cache = config.cache or str(Path(launch.sweep.dir) / "shared")
-        config.output = launch.runtime.output_dir
-    with Terminal(bars=not sweeping) as terminal:
+def _run_with_hydra() -> None:
+    # Hydra then leaves the errors to us.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    sys.argv[1:] = map(_accept_quoted_keys, sys.argv[1:])
+    _accept_byte_order_marks()
+    hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(job)()
+
+
+def _typed(settings: DictConfig) -> Config:
+    """Checked against the schema again, since Hydra lets `+misspelt.key=1` pass."""
+    given: Any = OmegaConf.to_container(settings)
+    return cast(Config, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), given)))
+
+
+def _run_in_terminal(config: Config, *, bars: bool) -> None:
+    with Terminal(bars=bars) as terminal:
         run(config, terminal.progress)
     terminal.summarise(Path(config.output), config.stage)
 
@@ -89,9 +118,8 @@ def _recalled(settings: DictConfig, overrides: list[str]) -> DictConfig:
     merged: Any = OmegaConf.merge(OmegaConf.structured(Config), _literal(saved), local)
     for key in keys:
         if not key.startswith("hydra"):
-            OmegaConf.update(
-                merged, key, OmegaConf.select(settings, key), merge=False, force_add=True
-            )
+            value = OmegaConf.select(settings, key)
+            OmegaConf.update(merged, key, value, merge=False, force_add=True)
     return merged
 
 
@@ -122,19 +150,30 @@ def _subcommand() -> None:
         print(describe(files[0] if len(files) == 1 else files, **options))
 
 
+def _accept_quoted_keys(argument: str) -> str:
+    """Hydra's grammar has no quoted keys, so {"u,v":vector} must reach it as {u\\,v:vector}."""
+    if not argument.lstrip("+").startswith("data.tensors="):
+        return argument
+    quoted = r"""(["'])([^"']+)\1(?=\s*:)"""
+    return re.sub(quoted, lambda key: re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", key[2]), argument)
+
+
+@cache
 def _accept_byte_order_marks() -> None:
     """After the mark that Windows editors write, Hydra silently misses `# @package _global_`."""
-    read = ConfigSource._get_header_dict
-    ConfigSource._get_header_dict = staticmethod(lambda text: read(text.removeprefix("\ufeff")))  # type: ignore[method-assign,assignment]
+    source: Any = ConfigSource
+    read = source._get_header_dict
+    source._get_header_dict = staticmethod(lambda text: read(text.removeprefix("\ufeff")))
 
 
-def _explain(error: BaseException) -> str:
+def _explain_setting(error: Exception) -> str:
+    """Hydra's message, less what concerns its insides. Its advice to add a + would only mislead."""
     text = str(error).strip()
-    if isinstance(error, InputError):
-        return text
+    if isinstance(error, MissingMandatoryValue):
+        text = f"{error.full_key} needs a value."
     if error.__cause__ is not None and str(error.__cause__).strip() not in text:
         text += f"\n{error.__cause__}"
-    noise = ("full_key:", "object_type=", "reference_type=", "To append to your config use")
+    clutter = ("full_key:", "object_type=", "reference_type=", "To append to your config use")
     lines = text.partition("Config search path:")[0].strip().splitlines()
-    kept = [line for line in lines if not line.strip().startswith(noise)]
+    kept = [line for line in lines if not line.strip().startswith(clutter)]
     return "\n".join([*kept, "`learn-lu --help` lists the groups and every key."])

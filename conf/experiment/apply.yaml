@@ -6,7 +6,7 @@ defaults:
 name: apply
 source: data
 noise:
-  path: ???
+  path: noise.nc
 ensemble:
   leads: [1, 2, 4, 8]
   starts: null

@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.io.layout import Layout
-from learn_lu.io.stores import ZarrWriter
+from learn_lu.io.stores import Blank, ZarrWriter
+
+DIMENSIONS = ("start", "lead", "member")
 
 
 def create_ensemble(
@@ -27,10 +29,9 @@ def create_ensemble(
         "lead": ("lead", list(leads), {"long_name": "intervals since the start"}),
         "member": np.arange(members),
     }
-    frame = xr.Dataset(
-        coords={**coords, **layout.coords}, attrs={"interval": interval, **layout.attrs}
-    )
-    sizes: Any = {dim: frame.sizes[dim] for dim in (*coords, *layout.dims)}
-    variables = {name: (sizes, dtype, attrs) for name, attrs in fields.items()}
+    frame = xr.Dataset(coords={**coords, **layout.coords})
+    frame.attrs.update(interval=interval, **layout.attrs)
+    sizes = {dim: frame.sizes[dim] for dim in (*DIMENSIONS, *layout.dims)}
+    variables = {name: Blank(sizes, dtype, attrs) for name, attrs in fields.items()}
     path.parent.mkdir(exist_ok=True)
     return ZarrWriter(path, frame, variables, {"start": 1, "lead": 1})

@@ -17,7 +17,7 @@ from learn_lu.geometry.tensors import Schema
 from learn_lu.io import steps
 from learn_lu.io.layout import Layout
 from learn_lu.io.noise_file import daily_cycle_of, encode_daily_cycle
-from learn_lu.io.stores import ZarrWriter, open_ours
+from learn_lu.io.stores import Blank, ZarrWriter, open_ours
 from learn_lu.io.times import time_of_day
 from learn_lu.noise.noise import DAY, at_time_of_day
 
@@ -52,13 +52,13 @@ def create_pairs(
         frame = frame.assign_coords(encode_daily_cycle(cycle, schema.names, layout))
     frame.attrs.update(layout.attrs, tensors=json.dumps(schema.as_dict()))
     sizes = {dim: frame.sizes[dim] for dim in ("time", "role", *layout.dims)}
-    variables = {name: (sizes, dtype, fields[name]) for name in schema.names}
+    variables = {name: Blank(sizes, dtype, fields[name]) for name in schema.names}
     chunks = {"time": rows_per_chunk(layout, len(schema.names)), "role": 1}
-    return ZarrWriter(path, frame, variables, chunks)  # type: ignore[arg-type]
+    return ZarrWriter(path, frame, variables, chunks)
 
 
 class PairsStore:
-    """Reads pairs as tensors `like` a given one, with the daily cycle taken out."""
+    """Reads pairs as tensors `like` a given one, and as series with the daily cycle taken out."""
 
     def __init__(self, path: Path, like: Tensor) -> None:
         self.data, self._like = open_ours(path), like
@@ -89,27 +89,22 @@ class PairsStore:
     def raw(self, role: str, rows: np.ndarray) -> Tensor:
         return read_rows(self.data.sel(role=role), self.names, rows, self.layout).to(self._like)
 
-    def start_clock(self, rows: np.ndarray) -> Tensor | None:
-        return (
-            None
-            if self.clock is None
-            else self._like.new_tensor((self.clock[rows] - self.interval) % DAY)
-        )
-
     def series(self, role: str) -> Series:
         def read(rows: np.ndarray) -> Tensor:
-            values, clock = self.raw(role, rows), self.start_clock(rows)
-            if self.cycle is None or clock is None:
+            values = self.raw(role, rows)
+            if self.cycle is None or self.clock is None:
                 return values
-            return values - at_time_of_day(self.cycle, clock + self.interval * (role != "initial"))
+            start = self._like.new_tensor((self.clock[rows] - self.interval) % DAY)
+            clock = start if role == "initial" else start + self.interval
+            return values - at_time_of_day(self.cycle, clock)
 
         return Series(read, self.follows, self.clock)
 
     def forcing(self) -> Series | None:
         """What archived forecasts change over each lead, as (lead, channel, *space)."""
-        roles = [str(role) for role in self.data["role"].values if role != "truth"]
         if not self.data.attrs.get("archived"):
             return None
+        roles = [str(role) for role in self.data["role"].values if role != "truth"]
 
         def read(rows: np.ndarray) -> Tensor:
             return torch.stack([self.raw(role, rows) for role in roles], 1).diff(dim=1)
@@ -118,11 +113,10 @@ class PairsStore:
 
     def period(self, name: str) -> Pairs:
         """One period, stored for quick reading in any order."""
-        initial, forecast, truth, forcing = (
-            series and series.part(*self.span(name)).stored()
-            for series in (*map(self.series, ROLES), self.forcing())
-        )
-        return Pairs(initial, forecast, truth, forcing)  # type: ignore[arg-type]
+        span, forcing = self.span(name), self.forcing()
+        initial, forecast, truth = (self.series(role).part(*span).stored() for role in ROLES)
+        changes = None if forcing is None else forcing.part(*span).stored()
+        return Pairs(initial, forecast, truth, changes)
 
 
 def read_rows(

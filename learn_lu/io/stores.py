@@ -7,10 +7,10 @@ import os
 import shutil
 import uuid
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
@@ -21,6 +21,8 @@ from learn_lu.errors import InputError
 
 FORMAT_VERSION = 1
 PACKAGE_VERSION = version("learn-lu")
+# More than netCDF needs to describe one variable.
+_HEADER_BYTES = 4096
 
 
 def stamp() -> dict[str, Any]:
@@ -28,8 +30,11 @@ def stamp() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def scratch(path: Path) -> Iterator[Path]:
-    """Yield an unused path beside `path`, and remove whatever is left there afterwards."""
+def scratch(path: Path, *, label: Path | None = None) -> Iterator[Path]:
+    """Yield an unused path beside `path`, and remove whatever is left there afterwards.
+
+    If the disk fills up meanwhile, the message names `label`, or else `path`.
+    """
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -37,7 +42,7 @@ def scratch(path: Path) -> Iterator[Path]:
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
-        raise _disk_full(path) from error
+        raise _disk_full(label or path) from error
     finally:
         remove(draft)
 
@@ -59,9 +64,19 @@ def remove(path: Path) -> None:
 def write_netcdf(data: xr.Dataset, path: Path) -> None:
     """Text is stored as plain characters, which every netCDF library reads."""
     text = {name: {"dtype": "S1"} for name, v in data.variables.items() if v.dtype.kind == "U"}
-    # Built in memory, since HDF5 reports a full disk as an unnamed error.
-    content = data.drop_encoding().assign_attrs(stamp()).to_netcdf(engine="netcdf4", encoding=text)
-    write_whole(path, content)
+    # Zarr lists coordinates in a chance order, which would show in the file's bytes.
+    coords = {name: data.variables[name] for name in sorted(data.coords, key=str)}
+    arrays = {name: data.variables[name] for name in data.data_vars}
+    ordered = xr.Dataset(arrays, coords, data.attrs | stamp())
+    with scratch(path) as draft:
+        # HDF5 reports a full disk as an unnamed error, so the room is tried out first. A file built
+        # in memory would avoid that, but its padding differs from run to run.
+        draft.write_bytes(bytes(data.nbytes + _HEADER_BYTES * (len(data.variables) + 8)))
+        try:
+            ordered.drop_encoding().to_netcdf(draft, engine="netcdf4", encoding=text)
+        except RuntimeError as error:
+            raise InputError(f"Cannot write {path} ({error}). Is the disk full?") from error
+        draft.replace(path)
 
 
 def open_ours(path: Path) -> xr.Dataset:
@@ -90,31 +105,31 @@ def check_format(attrs: Mapping[Any, Any], label: str) -> None:
         )
 
 
+class Blank(NamedTuple):
+    """A variable whose values are still to come."""
+
+    sizes: Mapping[Any, int]
+    dtype: np.dtype
+    attrs: Mapping[Any, Any]
+
+    def lazy(self, chunks: Mapping[str, int]) -> xr.Variable:
+        pieces = [chunks.get(dim, size) for dim, size in self.sizes.items()]
+        values = dask.array.zeros(tuple(self.sizes.values()), dtype=self.dtype, chunks=pieces)
+        return xr.Variable(tuple(self.sizes), values, dict(self.attrs), {"compressors": None})
+
+
 class ZarrWriter:
     """A store whose large variables are filled in a few rows at a time."""
 
     def __init__(
-        self,
-        path: Path,
-        frame: xr.Dataset,
-        variables: Mapping[str, tuple[Mapping[Hashable, int], Any, Mapping[str, Any]]],
-        chunks: Mapping[Hashable, int],
+        self, path: Path, frame: xr.Dataset, blanks: Mapping[str, Blank], chunks: Mapping[str, int]
     ) -> None:
-        """`frame` holds what is known now. Each of `variables` is (sizes, dtype, attributes)."""
-        empty = {}
-        for name, (sizes, dtype, attrs) in variables.items():
-            if (
-                "/" in name
-                or name.startswith("__")
-                or name in (".", "..", *frame.variables, *sizes)
-            ):
-                raise InputError(f"A Zarr store cannot hold a variable named {name!r}. Rename it.")
-            pieces = [chunks.get(dim, size) for dim, size in sizes.items()]
-            values = dask.array.zeros(tuple(sizes.values()), dtype=dtype, chunks=pieces)
-            empty[name] = xr.Variable(tuple(sizes), values, dict(attrs), {"compressors": None})
+        """`frame` holds what is known now. A dimension that `chunks` leaves out is not split."""
+        require_storable(blanks, [*frame.variables, *frame.dims])
+        empty = {name: blank.lazy(chunks) for name, blank in blanks.items()}
         needed = sum(variable.nbytes for variable in empty.values())
         if needed > shutil.disk_usage(path.parent).free:
-            raise _disk_full(path.parent, needed)
+            raise _disk_full(Path(path.name), needed)
         data = frame.drop_encoding().assign(empty).assign_attrs(stamp())
         for variable in data.variables.values():
             if variable.dtype.kind == "U":
@@ -127,10 +142,21 @@ class ZarrWriter:
         for name, rows in values.items():
             self._group[name][first : first + len(rows)] = rows  # type: ignore[index]
 
+    def write_fields(self, first: int, names: Sequence[str], values: np.ndarray, axis: int) -> None:
+        """Write rows of all fields, which lie along `axis` of `values`."""
+        self.write(first, dict(zip(names, np.moveaxis(values, axis, 0), strict=True)))
+
     def finish(self, attrs: Mapping[str, Any] | None = None) -> None:
         self._group.attrs.update(attrs or {})
         with _quietly():
             zarr.consolidate_metadata(self.path)
+
+
+def require_storable(names: Collection[str], taken: Collection[Any]) -> None:
+    """Refuse names that Zarr reads as paths, or that one of our own coordinates has `taken`."""
+    for name in names:
+        if "/" in name or name.startswith("__") or name in (".", "..", *taken):
+            raise InputError(f"Our Zarr stores cannot hold a variable named {name!r}. Rename it.")
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

@@ -20,6 +20,13 @@ from learn_lu.pipeline.config import Config
 
 Task = Callable[["Context", Any], Any]
 Engine = Callable[[Task, "Context", Sequence[Any]], Iterable[Any]]
+# About how often a model's stencils update each value in one interval, for `fusing`.
+UPDATES_PER_INTERVAL = 20
+
+
+def in_chunks(count: int, size: int) -> list[np.ndarray]:
+    """The rows 0 to count − 1, `size` at a time."""
+    return np.split(np.arange(count), range(size, count, size))
 
 
 def in_process(task: Task, context: "Context", items: Sequence[Any]) -> Iterator[Any]:

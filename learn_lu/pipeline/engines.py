@@ -2,9 +2,9 @@
 
 import contextlib
 import logging
-import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from functools import cache, partial
 from typing import Any
 
@@ -13,6 +13,8 @@ import torch
 from learn_lu.errors import InputError
 from learn_lu.pipeline.config import Compute
 from learn_lu.pipeline.context import Context, Engine, Task, in_process
+
+log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
@@ -33,7 +35,7 @@ def _connect(settings: Compute, stack: contextlib.ExitStack) -> Any:
             "compute=dask needs the package `distributed`: install the extra `cluster`."
         ) from error
     if settings.address is None:
-        threads = str(max(1, (os.cpu_count() or 1) // settings.workers))
+        threads = str(max(1, torch.get_num_threads() // settings.workers))
         cluster = LocalCluster(
             n_workers=settings.workers,
             threads_per_worker=1,
@@ -52,24 +54,40 @@ def _connect(settings: Compute, stack: contextlib.ExitStack) -> Any:
         ) from error
 
 
-def _on_dask(connect: Any, task: Task, context: Context, items: Sequence[Any]) -> Iterator[Any]:
+def _on_dask(
+    connect: Callable[[], Any], task: Task, context: Context, items: Sequence[Any]
+) -> Iterator[Any]:
     """Results come back in order, and only a few are under way at once, which bounds the memory."""
     client, pending = connect(), deque[Any]()
     remote = Context(context.config, context.folder.resolve())
+    if not client.nthreads():
+        log.info("Waiting for a worker to join the Dask scheduler.")
     for item in items:
-        # Bound into the function, so that Dask does not search the arguments for its own objects.
-        pending.append(client.submit(_call, _Job(task, remote, item), pure=False))
+        pending.append(client.submit(_Job(task, remote, item).run, pure=False))
         if len(pending) > 2 * max(len(client.nthreads()), 1):
-            yield pending.popleft().result()
+            yield _result(pending.popleft())
     while pending:
-        yield pending.popleft().result()
+        yield _result(pending.popleft())
+
+
+def _result(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except (KilledWorker, CancelledError) as error:
+        raise InputError(
+            "The Dask cluster lost a worker or its scheduler, perhaps for lack of memory. Finished "
+            "stages are kept: run again, with fewer compute.workers if it recurs."
+        ) from error
 
 
 class _Job:
+    """Opaque to Dask, which would search plain arguments for its own objects."""
+
     def __init__(self, task: Task, context: Context, item: Any) -> None:
         self.task, self.context, self.item = task, context, item
 
-
-@torch.no_grad()
-def _call(job: _Job) -> Any:
-    return job.task(job.context, job.item)
+    @torch.no_grad()
+    def run(self) -> Any:
+        return self.task(self.context, self.item)

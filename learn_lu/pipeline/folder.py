@@ -1,6 +1,7 @@
 """An output folder: which stages in it are finished, and which files in it are ours."""
 
 import contextlib
+import hashlib
 import json
 import os
 import shutil
@@ -59,16 +60,14 @@ class Folder:
 
     def holds(self, stage: Stage, fingerprint: str) -> bool:
         record = self.record(stage.name)
-        same = record.get("fingerprint") == fingerprint
-        return same and all(_outline(self.path / f) == record["files"].get(f) for f in stage.files)
+        return record.get("fingerprint") == fingerprint and all(
+            _outline(self.path / name) == record["files"].get(name) for name in stage.files
+        )
 
     def require_ours(self, stage: Stage) -> None:
         record = self.record(stage.name)
-        for name in stage.files:
-            path = self.path / name
-            found, written = _outline(path), record.get("files", {}).get(name)
-            # A store that has lost or truncated some of its files is still ours, and is redone.
-            if found and not (written and _within(found, written)):
+        for path in (self.path / name for name in stage.files):
+            if os.path.lexists(path) and not _is_on_record(path, record):
                 raise InputError(
                     f"{path} was not written by an earlier run there, or has been changed since, "
                     "so it will not be overwritten. Move it away, or choose another output."
@@ -78,11 +77,11 @@ class Folder:
     def writing(self, stage: Stage, record: dict[str, Any]) -> Iterator[Path]:
         """Yield an empty folder. What is put there replaces the stage's files, if all goes well."""
         self.require_ours(stage)
-        with scratch(self.ledger / "draft") as draft:
+        with scratch(self.ledger / stage.name, label=self.path) as draft:
             draft.mkdir()
             yield draft
             self.discard(stage)
-            self.save(stage.name, record | {"files": {f: _outline(draft / f) for f in stage.files}})
+            self.save(stage.name, record | _inventory([draft / name for name in stage.files]))
             for name in stage.files:
                 if (draft / name).exists():
                     (draft / name).rename(self.path / name)
@@ -113,13 +112,31 @@ def _outline(path: Path) -> dict[str, int]:
     }
 
 
-def _within(found: dict[str, int], written: dict[str, int]) -> bool:
-    return all(
-        name in written and (size == written[name] or name != ".") for name, size in found.items()
-    )
+def _digest(file: Path) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()
 
 
-def _link(source: Any, target: Any) -> None:
+def _inventory(paths: list[Path]) -> dict[str, Any]:
+    """Single files get a digest too, since an edit in place keeps their size. Stores are large."""
+    return {
+        "files": {path.name: _outline(path) for path in paths},
+        "digests": {path.name: _digest(path) for path in paths if path.is_file()},
+    }
+
+
+def _is_on_record(path: Path, record: dict[str, Any]) -> bool:
+    found, written = _outline(path), record.get("files", {}).get(path.name)
+    if not written:
+        return False
+    if path.is_dir():
+        # A store that has lost or truncated some of its files is still ours, and is redone.
+        return found.keys() <= written.keys()
+    digest = record.get("digests", {}).get(path.name)
+    return found == written and digest in (None, _digest(path))
+
+
+def _link(source: str | Path, target: str | Path) -> None:
     try:
         os.link(source, target)
     except OSError:

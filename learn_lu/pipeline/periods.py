@@ -32,12 +32,13 @@ def plan_pairs(
             dropped,
             len(whole),
         )
-    counts = np.bincount(period[first], minlength=3)
+    counts = np.bincount(period[first], minlength=len(PERIODS))
     if (counts < _FEWEST_PAIRS).any():
         found = ", ".join(f"{count} {name}" for count, name in zip(counts, PERIODS, strict=True))
+        fewest = "{}, {} and {}".format(*_FEWEST_PAIRS)
         raise InputError(
             f"Too few steps: {time.size} times from {format_span(time)} give {found} pairs, and "
-            f"at least {_FEWEST_PAIRS} are needed. Give a longer record, or move "
+            f"at least {fewest} are needed. Give a longer record, or move "
             "split.validation_start and split.test_start."
         )
     _check_requests(first[period[first] == 2], counts[0], config)
@@ -68,6 +69,8 @@ def _check_requests(test: np.ndarray, training: int, config: Config) -> None:
 
 
 def _periods(time: xr.DataArray, split: Split) -> np.ndarray:
+    """For each time, its index in PERIODS."""
+
     def border(key: str, given: object, default: int) -> int:
         if given is None:
             return default

@@ -10,11 +10,11 @@ import torch
 
 from learn_lu.errors import InputError
 from learn_lu.fit.descent import Progress, no_progress
-from learn_lu.pipeline.config import Config, check
+from learn_lu.pipeline.checks import check, require_room
+from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.engines import engine_for
 from learn_lu.pipeline.folder import Folder
-from learn_lu.pipeline.forecast import require_room
 from learn_lu.pipeline.stages import Stage, input_identity, stages_of
 from learn_lu.pipeline.twin import coarse_layout
 from learn_lu.transport.registry import make_estimator
@@ -28,51 +28,63 @@ def run(config: Config, progress: Progress = no_progress) -> None:
     check(config)
     output, stages = Folder(Path(config.output)), stages_of(config)
     context = Context(config, output.path, progress)
-    _check_early(context)
-    names = [stage.name for stage in stages]
-    if config.stage not in ("all", *names):
-        raise InputError(f"With noise.path there is no stage {config.stage}; it only forecasts.")
+    check_parts(config)
+    _check_folder(config, output, stages)
     # A later stage alone works from the stored pairs, and needs the original files no more.
-    alone = config.stage not in ("all", names[0])
-    inputs = output.record(names[0]).get("upstream", "") if alone else input_identity(config)
-
+    alone = config.stage not in ("all", stages[0].name)
+    inputs = output.record(stages[0].name)["upstream"] if alone else input_identity(config)
     with output.locked(wait=False), engine_for(config.compute) as context.engine:
         for stage in stages:
             output.require_ours(stage)
-        upstream = inputs
-        for index, stage in enumerate(stages):
-            current = output.holds(stage, stage.fingerprint(upstream))
-            if config.stage == stage.name or (config.stage == "all" and not current):
-                _make(stage, upstream, context, output)
-                output.save("config", {"settings": asdict(config)})
-                # What was made from the old files would now mislead.
-                for later in () if current else stages[index + 1 :]:
-                    output.discard(later)
-            elif current:
-                log.info("%s: reused", stage.name)
-            else:
-                raise InputError(
-                    f"stage={config.stage} needs the stage {stage.name}, which is missing from "
-                    f"{output.path} or was run with other settings. Run it first, or stage=all."
-                )
-            if config.stage == stage.name:
-                break
-            if stage.name == "pairs":
-                require_room(context, len(context.pairs.names) * context.pairs.grid.mask.size)
-            upstream = stage.fingerprint(upstream)
+        _run_stages(stages, inputs, context, output)
 
 
-def _check_early(context: Context) -> None:
-    config = context.config
+def check_parts(config: Config) -> None:
+    """Build what can be built without data, so that a wrong option shows at once."""
     estimator = make_estimator(**config.transport)
-    if config.source == "twin":
+    if config.source == "twin" and config.stage != "verify":
         grid = coarse_layout(config.twin).grid
-        schema = context.make_model(None).schema(grid)
+        schema = Context(config, Path(config.output)).make_model(None).schema(grid)
         estimator.check(schema, grid)
-        require_room(context, len(schema.names) * grid.mask.size)
+        require_room(config, len(schema.names), grid)
+
+
+def _check_folder(config: Config, output: Folder, stages: list[Stage]) -> None:
+    has_pairs = bool(output.record("pairs"))
+    if config.stage not in ("all", *(stage.name for stage in stages)):
+        raise InputError(f"With noise.path there is no stage {config.stage}; it only forecasts.")
+    if config.noise.path is not None and has_pairs:
+        raise InputError(
+            f"{output.path} holds a run that learnt its own noise, and applying noise.path there "
+            "would replace its ensemble. Choose another output."
+        )
+    if config.stage not in ("all", stages[0].name) and not has_pairs:
+        raise _missing(config, stages[0])
+
+
+def _run_stages(stages: list[Stage], upstream: str, context: Context, output: Folder) -> None:
+    config = context.config
+    for index, stage in enumerate(stages):
+        valid = output.holds(stage, stage.fingerprint(upstream))
+        if valid and config.stage != stage.name:
+            log.info("%s: reused", stage.name)
+        elif config.stage in ("all", stage.name):
+            _make(stage, upstream, context, output)
+            output.save("config", {"settings": asdict(config)})
+            # What was made from the old files would now mislead.
+            for later in [] if valid else stages[index + 1 :]:
+                output.discard(later)
+        else:
+            raise _missing(config, stage)
+        if config.stage == stage.name:
+            return
+        if stage.name == "pairs":
+            require_room(config, len(context.pairs.names), context.pairs.grid)
+        upstream = stage.fingerprint(upstream)
 
 
 def _make(stage: Stage, upstream: str, context: Context, output: Folder) -> None:
+    """Write the stage's files, by way of the cache if there is one."""
     config, fingerprint = context.config, stage.fingerprint(upstream)
     record = {"fingerprint": fingerprint, "upstream": upstream, "settings": stage.settings}
 
@@ -82,13 +94,22 @@ def _make(stage: Stage, upstream: str, context: Context, output: Folder) -> None
             stage.write(context, draft, record | {"settings": json.dumps(stage.settings)})
         log.info("%s: done in %.0f s", stage.name, time.perf_counter() - began)
 
+    # The report shows the run's name, which is in no fingerprint.
     if config.cache is None or config.stage != "all" or stage.name == "verify":
         write(output)
         return
     shared = Folder(Path(config.cache) / f"{stage.name}-{fingerprint}")
     with shared.locked(wait=True):
+        shared.require_ours(stage)
         if shared.holds(stage, fingerprint):
             log.info("%s: taken from %s", stage.name, config.cache)
         else:
             write(shared)
         output.adopt(stage, shared)
+
+
+def _missing(config: Config, stage: Stage) -> InputError:
+    return InputError(
+        f"stage={config.stage} needs the stage {stage.name}, which is missing from "
+        f"{config.output} or was run with other settings. Run it first, or stage=all."
+    )

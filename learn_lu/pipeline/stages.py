@@ -1,9 +1,10 @@
 """What each stage writes, and which settings its result depends on."""
 
+import contextlib
 import hashlib
 import importlib.util
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -56,26 +57,36 @@ def stages_of(config: Config) -> list[Stage]:
 
 
 def input_identity(config: Config) -> str:
-    """Changes when a file that the run reads is changed, added or removed. A URL counts as fixed."""
+    """Changes when a file that the run reads is changed, added or removed."""
     sources = [config.noise.path, config.data.forecasts, _model_file(config.model.get("name"))]
     if config.source == "data":
         sources.append(required_path(config.data))
     digest = hashlib.sha256()
-    for location in (str(item) for source in sources if source for item in expand(source)):
-        root = Path(location)
-        for file in (
-            [] if is_url(location) else sorted(root.rglob("*")) if root.is_dir() else [root]
-        ):
-            status = file.stat()
-            digest.update(repr((str(file.resolve()), status.st_size, status.st_mtime_ns)).encode())
+    for file in (file for source in sources if source for file in _files(source)):
+        status = file.stat()
+        digest.update(repr((str(file.resolve()), status.st_size, status.st_mtime_ns)).encode())
     return digest.hexdigest()[:20]
 
 
+def _files(source: Any) -> Iterator[Path]:
+    """A URL has none, so what it serves counts as fixed."""
+    for location in map(str, expand(source)):
+        if not is_url(location):
+            root = Path(location)
+            yield from sorted(root.rglob("*")) if root.is_dir() else [root]
+
+
 def _model_file(name: Any) -> str | None:
-    """The source of a user's own model, which has been imported by now."""
+    """The source of a user's own model: installed, or else in the current directory."""
     module = str(name).rpartition(":" if ":" in str(name) else ".")[0]
-    spec = importlib.util.find_spec(module) if module else None
-    return spec.origin if spec and spec.has_location else None
+    if not module:
+        return None
+    # If it is nowhere, building the model will say so.
+    with contextlib.suppress(ImportError, SyntaxError, ValueError):
+        if spec := importlib.util.find_spec(module):
+            return spec.origin if spec.has_location else None
+    stem = module.replace(".", "/")
+    return next((f for f in (f"{stem}/__init__.py", f"{stem}.py") if Path(f).is_file()), None)
 
 
 def _lookup(settings: Any, key: str) -> Any:

@@ -9,99 +9,72 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
 from learn_lu.io.layout import Layout
 from learn_lu.io.pairs_file import create_pairs, rows_per_chunk
-from learn_lu.io.stores import require_memory
 from learn_lu.kernels.fusion import fusing
 from learn_lu.models.initial_states import INITIAL_STATES, stirred
-from learn_lu.pipeline.config import Twin
-from learn_lu.pipeline.context import Context
+from learn_lu.pipeline.config import Config, Twin
+from learn_lu.pipeline.context import UPDATES_PER_INTERVAL, Context, in_chunks
 from learn_lu.pipeline.periods import plan_pairs
 
-_UNITS = {"h": "m", "theta": "m s-2", "u": "m s-1", "v": "m s-1"}
+_SI_UNITS = {"time": "s", "h": "m", "theta": "m s-2", "u": "m s-1", "v": "m s-1"}
 
 
 def write_twin_pairs(context: Context, path: Path, attrs: dict[str, Any]) -> None:
     twin = context.config.twin
     layout, model = coarse_layout(twin), context.make_model(None)
     schema = model.schema(layout.grid)
-    dimensional = layout.length_units == "m"
+    units = _SI_UNITS if layout.length_units == "m" else {}
     time = xr.DataArray(twin.interval * np.arange(twin.pairs + 1), dims="time")
-    time.attrs["units"] = "s" if dimensional else "1"
+    time.attrs["units"] = units.get("time", "1")
     everywhere = np.ones(time.size, bool)
     times, firsts = plan_pairs(time, twin.interval, context.config, everywhere, everywhere)
-    fields = {
-        name: {"units": _UNITS.get(name, "1") if dimensional else "1"} for name in schema.names
-    }
+    fields = {name: {"units": units.get(name, "1")} for name in schema.names}
     writer = create_pairs(path, layout, schema, times, fields, context.dtype)
 
-    coarse = Forecaster(model, layout.grid, twin.interval)
+    coarse, truth = Forecaster(model, layout.grid, twin.interval), FineRun(context)
     size = rows_per_chunk(layout, len(schema.names))
-    truth = FineRun(context, len(time))
-    for first in range(0, len(firsts), size):
-        states = [
-            truth.at(index + step) for index in firsts[first : first + size] for step in (0, 1)
-        ]
+    for rows in in_chunks(len(firsts), size):
+        states = [truth.at(index + step) for index in firsts[rows] for step in (0, 1)]
         initial, later = torch.cat(states).unflatten(0, (-1, 2)).unbind(1)
-        with fusing(initial[0].numel() * len(firsts) * 20):
+        with fusing(initial[0].numel() * len(firsts) * UPDATES_PER_INTERVAL):
             forecast = coarse.advance(initial.contiguous())
         values = layout.restore(torch.stack([initial, forecast, later], 1))
-        writer.write(first, dict(zip(schema.names, np.moveaxis(values, 2, 0), strict=True)))
+        writer.write_fields(rows[0], schema.names, values, axis=2)
     writer.finish(attrs)
 
 
 def coarse_layout(twin: Twin) -> Layout:
-    if twin.initial not in INITIAL_STATES:
-        raise InputError(
-            f"twin.initial is {twin.initial!r}. Choose from {', '.join(INITIAL_STATES)}."
-        )
-    require_memory(
-        8 * 4 * twin.size**2 * WORKING_COPIES, f"A run of {twin.size}²", "Lower twin.size."
-    )
     size = twin.size // twin.coarsen
     centres = (np.arange(size) + 0.5) * twin.length / size
     units = {"units": "1" if twin.initial == "jets" else "m"}
-    boundaries = "periodic wall" if twin.channel else "periodic periodic"
-    return Layout.of(
-        xr.Dataset(coords={d: (d, centres, units) for d in "yx"}, attrs={"boundaries": boundaries})
-    )
+    frame = xr.Dataset(coords={dim: (dim, centres, units) for dim in "yx"})
+    return Layout.of(frame.assign_attrs(boundaries=" ".join(_boundaries(twin))))
 
 
 class FineRun:
     """The truth, one interval at a time, as block means on the coarse grid."""
 
-    def __init__(self, context: Context, length: int) -> None:
-        config, self._twin = context.config, context.config.twin
-        twin, step = config.twin, config.model.get("step")
-        grid = Grid.box(
-            (twin.size,) * 2, twin.length, ("periodic", "wall" if twin.channel else "periodic")
-        )
+    def __init__(self, context: Context) -> None:
+        twin, step = context.config.twin, context.config.model.get("step")
+        grid = Grid.box((twin.size,) * 2, twin.length, _boundaries(twin))
         model = context.make_model(None, **({"step": step / twin.coarsen} if step else {}))
-        build: Any = INITIAL_STATES[twin.initial]
-        shared = {
-            key: config.model[key]
-            for key in inspect.signature(build).parameters
-            if key in config.model
-        }
-        state = stirred(
-            build(grid, **shared), grid, twin.stir, torch.Generator().manual_seed(config.seed)
-        )
-        if len(state) != len(model.schema(grid).names):
+        state, names = _initial_state(context.config, grid), model.schema(grid).names
+        if len(state) != len(names):
             raise InputError(
                 f"The twin starts from thermal shallow water's four fields, but the model has "
-                f"{model.schema(grid).names}. Save your own truth, and use experiment=reanalysis."
+                f"{names}. Save your own truth, and use experiment=reanalysis."
             )
-        self._state, self._fine = (
-            state[None].to(context.like),
-            Forecaster(model, grid, twin.interval),
-        )
+        self._coarsen = twin.coarsen
+        self._fine = Forecaster(model, grid, twin.interval)
+        self._state = state[None].to(context.like)
         self._index = -round(twin.spin_up / twin.interval)
-        self._tick = context.progress("truth", length - 1 - self._index)
-        self._work = state.numel() * (length - self._index) * 20 * twin.coarsen
+        intervals = twin.pairs - self._index
+        self._tick = context.progress("truth", intervals)
+        self._work = state.numel() * (intervals + 1) * UPDATES_PER_INTERVAL * twin.coarsen
 
     def at(self, index: int) -> Tensor:
         """(1, channel, y, x) at a step no earlier than the last one asked for."""
@@ -109,4 +82,16 @@ class FineRun:
             while self._index < index:
                 self._state, self._index = self._fine.advance(self._state), self._index + 1
                 self._tick()
-        return torch.nn.functional.avg_pool2d(self._state, self._twin.coarsen)
+        return torch.nn.functional.avg_pool2d(self._state, self._coarsen)
+
+
+def _boundaries(twin: Twin) -> tuple[Any, Any]:
+    return "periodic", "wall" if twin.channel else "periodic"
+
+
+def _initial_state(config: Config, grid: Grid) -> Tensor:
+    """It is balanced with the model's own constants, where it takes any."""
+    build: Any = INITIAL_STATES[config.twin.initial]
+    takes = inspect.signature(build).parameters
+    state = build(grid, **{key: value for key, value in config.model.items() if key in takes})
+    return stirred(state, grid, config.twin.stir, torch.Generator().manual_seed(config.seed))

@@ -1,0 +1,59 @@
+"""Forecasts that the user's own model made, in place of a model that we can run."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.io import steps
+from learn_lu.io.archives import open_forecasts
+from learn_lu.io.layout import Layout
+from learn_lu.io.times import usual_interval
+from learn_lu.models.persistence import Persistence
+from learn_lu.pipeline.config import Config
+from learn_lu.pipeline.record import Record, selection
+
+
+@dataclass(frozen=True)
+class Archive:
+    #: Every lead from one interval to the last that is scored.
+    data: xr.Dataset
+    layout: Layout
+    #: For each step of the record, the forecast that starts then, or −1.
+    rows: np.ndarray
+
+    @staticmethod
+    def open(config: Config, record: Record, interval: float) -> "Archive":
+        settings, names = config.data, record.schema.names
+        if not isinstance(record.model, Persistence):
+            raise InputError("data.forecasts takes the place of a model. Leave model=persistence.")
+        data = open_forecasts(settings.forecasts, names, interval=interval, **selection(settings))
+        leads = list(range(1, config.ensemble.lead_list[-1] + 1))
+        _check_times(data, leads, interval)
+        own = Layout.of(data)
+        own.require_same(record.layout, "data.forecasts", "data.path")
+        rows = steps.find_later(data["time"], record.data["time"], 0, interval)
+        return Archive(data.sel(lead=leads), replace(own, grid=record.layout.grid), rows)
+
+    def read(self, starts: np.ndarray, record: Record) -> Tensor:
+        """(start, lead, channel, *space), for these steps of the record."""
+        part = self.data.isel(time=self.rows[starts]).compute(scheduler="synchronous")
+        batch: Any = {"time": len(starts), "lead": part.sizes["lead"]}
+        forecasts = self.layout.read(part, record.schema.names, batch, record.dtype)
+        return forecasts.unflatten(0, (len(starts), -1))
+
+
+def _check_times(data: xr.Dataset, leads: list[int], interval: float) -> None:
+    if missing := sorted(set(leads) - set(data["lead"].values)):
+        raise InputError(
+            f"data.forecasts lacks lead {missing[0]}, counted in intervals of {interval:g}. "
+            f"Set ensemble.leads={missing[0] - 1} or less, or change data.interval."
+        )
+    if data.sizes["time"] > 1 and (apart := usual_interval(data["time"])) > 1.5 * interval:
+        raise InputError(
+            f"data.forecasts start every {apart:g}, but the analyses come every {interval:g}. "
+            f"Set data.interval={apart:g}."
+        )
