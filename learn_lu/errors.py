@@ -10,4 +10,4 @@ class NumericalWarning(RuntimeWarning):
 
 
 class BlowUp(InputError):
-    """A forecast became NaN or infinite."""
+    """A forecast became NaN or infinite, or its map folded beyond repair."""

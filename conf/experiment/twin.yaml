@@ -2,6 +2,8 @@
 # Unstable jets at 128², forecast at 32².
 name: twin
 source: twin
+model:
+  step: 0.032
 twin:
   size: 128
   interval: 0.192

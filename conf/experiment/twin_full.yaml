@@ -2,6 +2,8 @@
 # The reference twin: 256² forecast at 64².
 name: twin_full
 source: twin
+model:
+  step: 0.016
 twin:
   size: 256
   interval: 0.096

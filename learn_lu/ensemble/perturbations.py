@@ -11,6 +11,7 @@ from learn_lu.geometry.lie import ito_drift, lie_derivative
 from learn_lu.geometry.maps import flow_displacement
 from learn_lu.geometry.pullback import pullback
 from learn_lu.geometry.tensors import Schema
+from learn_lu.geometry.volume import from_swept
 from learn_lu.models.base import Model
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import solenoidal, step_drifts
@@ -60,7 +61,7 @@ class Transport(Perturbation):
     def displacement(self, increment: Tensor, dt: float) -> Tensor:
         noise = self.noise
         if noise.preset is None and not noise.incompressible:
-            return increment
+            return from_swept(increment, noise.grid) if noise.swept else increment
         if dt not in self._drifts:
             self._drifts[dt] = step_drifts(noise, dt)
         extra, of_flow = self._drifts[dt]

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.fit.descent import descend
+from learn_lu.fit.descent import descend, evaluate
+from learn_lu.fit.series import evenly
 from learn_lu.fit.trials import Trials
 from learn_lu.noise.noise import Noise
 
@@ -80,7 +81,7 @@ def calibrate(
 ) -> Perturbation:
     """Descend the CRPS of training roll-outs, through the model and the perturbation."""
     noise, gains = perturbation.noise, Gains(perturbation.noise)
-    groups: list[dict[str, Any]] = [{"params": list(gains.parameters()), "lr": 0.04}]
+    groups: list[dict[str, Any]] = [{"params": list(gains.parameters()), "lr": 0.06}]
     if noise.network is not None:
         groups.append({"params": list(noise.network.parameters()), "lr": settings.learning_rate})
 
@@ -108,7 +109,7 @@ def tune_amplitude(
 
     @cache
     def loss(half_octaves: int) -> float:
-        return float(_held(scaled(half_octaves / 2), validation, settings))
+        return evaluate(lambda: _held(scaled(half_octaves / 2), validation, settings))
 
     best = 0
     while abs(best) < 10:
@@ -124,5 +125,8 @@ def tune_amplitude(
 
 
 def _held(perturbation: Perturbation, validation: Trials, settings: Calibration) -> Tensor:
-    sizes = settings.validation_starts, settings.validation_members
-    return validation.held_loss(perturbation, *sizes, settings.spread_weight)
+    """On fixed starts and random numbers, so that two noises can be compared."""
+    rows = evenly(validation.starts, settings.validation_starts)
+    return validation.loss(
+        perturbation, rows, settings.validation_members, 0, settings.spread_weight
+    )

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learn_lu.errors import NumericalWarning
+from learn_lu.errors import BlowUp, NumericalWarning
 
 Progress = Callable[[str, int], Callable[[], Any]]
-_CHECKS, _PATIENCE = 10, 4
+_CHECKS, _PATIENCE = 10, 5
 
 
 def no_progress(label: str, steps: int) -> Callable[[], None]:
@@ -31,21 +31,14 @@ def descend(
     """
     parameters = [parameter for group in groups for parameter in group["params"]]
     optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), weight_decay=0.0)
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimiser,
-        lambda step: min((step + 1) / (1 + steps / 20), 1, 2 * (1 - step / max(steps, 1))),
-    )
-    with torch.no_grad():
-        history, best = (
-            [float(validation_loss().nan_to_num(math.inf))],
-            [p.clone() for p in parameters],
-        )
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: _pace(step, steps))
+    history, best = [evaluate(validation_loss)], [p.detach().clone() for p in parameters]
+    usual = math.inf
     for step in range(1, steps + 1):
-        with torch.enable_grad():
-            optimiser.zero_grad()
-            loss = training_loss()
-            loss.backward()
-        if not (loss + torch.nn.utils.clip_grad_norm_(parameters, 1.0)).isfinite():
+        optimiser.zero_grad()
+        # One wild roll-out must not undo many steps, so none may pull much harder than usual.
+        pull = _backpropagate(training_loss, parameters, 2 * usual)
+        if not math.isfinite(pull):
             warnings.warn(
                 f"Training stopped at step {step} of {steps}: the loss became NaN or infinite. "
                 "The best model so far is kept. Lower the learning rate, or shorten the roll-outs.",
@@ -53,18 +46,41 @@ def descend(
                 stacklevel=2,
             )
             break
+        usual = 0.9 * usual + 0.1 * min(pull, 2 * usual) if usual < math.inf else pull or usual
         optimiser.step()
         schedule.step()
         tick()
-        if step % math.ceil(steps / _CHECKS) and step < steps:
-            continue
-        with torch.no_grad():
-            history.append(float(validation_loss().nan_to_num(math.inf)))
+        if step % math.ceil(steps / _CHECKS) == 0 or step == steps:
+            history.append(evaluate(validation_loss))
             if history[-1] < min(history[:-1]):
-                best = [p.clone() for p in parameters]
-        if len(history) - 1 - history.index(min(history)) >= _PATIENCE:
-            break
-    with torch.no_grad():
-        for parameter, value in zip(parameters, best, strict=True):
-            parameter.copy_(value)
+                best = [p.detach().clone() for p in parameters]
+            if len(history) - 1 - history.index(min(history)) >= _PATIENCE:
+                break
+    for parameter, value in zip(parameters, best, strict=True):
+        parameter.detach().copy_(value)
     return history
+
+
+@torch.no_grad()
+def evaluate(loss: Callable[[], Tensor]) -> float:
+    """The value of `loss`, or infinity if its forecasts blow up."""
+    try:
+        return float(loss().nan_to_num(math.inf, math.inf))
+    except BlowUp:
+        return math.inf
+
+
+@torch.enable_grad()
+def _backpropagate(loss: Callable[[], Tensor], parameters: list[Tensor], limit: float) -> float:
+    """Set the gradients, no longer than `limit`. Returns their first length, or NaN."""
+    try:
+        value = loss()
+    except BlowUp:
+        return math.nan
+    value.backward()
+    return float(torch.nn.utils.clip_grad_norm_(parameters, limit) + 0 * value.detach())
+
+
+def _pace(step: int, steps: int) -> float:
+    """The learning rate rises over the first twentieth, and falls to zero over the second half."""
+    return min((step + 1) / (1 + steps / 20), 1, 2 * (1 - step / max(steps, 1)))

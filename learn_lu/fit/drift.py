@@ -11,7 +11,8 @@ from torch import Tensor
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend
 from learn_lu.fit.series import Series, evenly
-from learn_lu.fit.trials import Pairs
+from learn_lu.fit.trials import Pairs, pooled
+from learn_lu.geometry.tensors import DENSITY
 from learn_lu.noise.network import Network
 from learn_lu.noise.tail import analyse
 
@@ -27,6 +28,8 @@ class Training:
     batch: int = 4
     learning_rate: float = 5e-3
     weight_decay: float = 0.05
+    #: Show it the anomalies from the training mean too. Useful where geography matters.
+    climate: bool = False
 
 
 def train_drift(
@@ -48,24 +51,27 @@ def train_drift(
     unit = grid.spread(size.maximum(rounding).clamp(min=1e-30))
 
     def misfit(pairs: Pairs, rows: np.ndarray) -> Tensor:
+        """The share of each field's error that the drift leaves."""
         forecast = pairs.forecast[rows]
-        drift, _ = noise.drift(forecast, pairs.truth.clock_at(rows, forecast))
+        drift = noise.drift(forecast, pairs.truth.clock_at(rows, forecast))
         mended = perturbation.apply(forecast, dt * drift, forecast, dt)
-        # The root of each field's error, so that no one field or storm takes over.
-        return (grid.mean(((mended - pairs.truth[rows]) / unit).square()) + 1e-8).sqrt().mean()
+        errors = (torch.stack([mended, forecast]) - pairs.truth[rows]) / unit
+        after, before = grid.mean(errors.square()).mean(1) + 1e-4
+        return (after / before).sqrt()
 
     def validation_loss() -> Tensor:
         rows = evenly(np.arange(len(validation.truth)), 48)
         parts = np.split(rows, range(settings.batch, len(rows), settings.batch))
-        return torch.stack([misfit(validation, part) for part in parts]).mean()
+        shares = torch.stack([misfit(validation, part) for part in parts]).mean(0)
+        return pooled(shares)
 
     def training_loss() -> Tensor:
-        return misfit(training, random.integers(len(increments), size=settings.batch))
+        rows = random.integers(len(increments), size=settings.batch)
+        return pooled(misfit(training, rows))
 
     group = {"lr": settings.learning_rate, "weight_decay": settings.weight_decay}
     groups = [{"params": list(network.parameters()), **group}]
-    history = descend(groups, training_loss, validation_loss, settings.steps, tick)
-    print(np.round(history, 3))  # DEBUG
+    descend(groups, training_loss, validation_loss, settings.steps, tick)
     return network
 
 
@@ -82,13 +88,22 @@ def _new_network(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(random.integers(2**31)))
         network = Network(
-            grid.ndim, sample.shape[1], len(noise.a), width=settings.width, blocks=settings.blocks
+            grid.ndim,
+            sample.shape[1],
+            len(noise.a),
+            width=settings.width,
+            blocks=settings.blocks,
+            climate=states.mean() if settings.climate else None,
         ).to(sample)
-    features = Network.features(sample.double(), grid)
+    features = network.features(sample.double(), grid)
     network.centre.copy_(grid.mean(features).mean(0))
     unit = grid.mean((features - grid.spread(network.centre)).square()).mean(0).sqrt()
-    rounding = 1e-6 * sample.abs().amax((0, *grid.dims)).repeat(2 * grid.ndim + 1)
+    rounding = 1e-6 * sample.abs().amax((0, *grid.dims)).repeat(len(unit) // sample.shape[1])
     network.unit.copy_(unit.where(unit > rounding, rounding + (rounding == 0)))
     power = analyse(targets, grid.like(targets), noise.vector).square().flatten(2).sum(2)
     network.scale.copy_(power.mean(0).sqrt())
+    kinds = [field.kind for field in perturbation.model.schema(grid).fields for _ in field.names]
+    if noise.vector and DENSITY in kinds and sample[:, kinds.index(DENSITY)].min() > 0:
+        channel = kinds.index(DENSITY)
+        network.weighting.data[channel] = network.unit[channel] / network.centre[channel]
     return network

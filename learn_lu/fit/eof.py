@@ -49,20 +49,14 @@ def modes_that_hold(fitted: Tensor, held_out: Tensor) -> int:
     return int((fitted * (2 * held_out - fitted)).cumsum(0).argmax()) + 1
 
 
-def most_likely_modes(
-    fitted: Tensor, held_out: Tensor, totals: tuple[float, float], size: int
-) -> int:
-    """The count under which held-out samples of `size` values are most likely, with no tail.
+def modes_above_noise(held_out: Tensor, whole: float, size: int) -> int:
+    """The count to keep with no tail, given the `whole` held-out variance of `size` values.
 
-    The rest of the variance is taken as white. `totals` are the fitted and held-out variances.
+    A mode is worth keeping if, out of sample, it holds twice what any other direction would.
     """
-    least = 1e-10 * totals[0] + 1e-300
-    others = (size - torch.arange(1, len(fitted) + 1, device=fitted.device)).clamp(min=1)
-    white = (totals[0] - fitted.cumsum(0)).clamp(min=least) / others
-    modes = fitted.maximum(white)
-    rest = (totals[1] - held_out.cumsum(0)).clamp(min=least)
-    surprise = (modes.log() + held_out / modes).cumsum(0) + others * white.log() + rest / white
-    return int(surprise.argmin()) + 1
+    others = (size - torch.arange(1, len(held_out) + 1, device=held_out.device)).clamp(min=1)
+    level = (whole - held_out.cumsum(0)) / others + 1e-10 * whole
+    return int((held_out > 2 * level).long().mul(2).sub(1).cumsum(0).argmax()) + 1
 
 
 def _signs(patterns: Tensor) -> Tensor:

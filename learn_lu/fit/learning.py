@@ -1,6 +1,6 @@
 """The whole fit, the same for our perturbation and for each baseline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from learn_lu.fit.series import Series
 from learn_lu.fit.trials import Pairs, Trials
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.spectral import basis_of
+from learn_lu.geometry.volume import to_swept
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain
 from learn_lu.noise.tail import Tail, band_means
@@ -54,40 +55,57 @@ class Lessons:
     def learn(
         self,
         kind: Callable[[Noise], Perturbation],
-        increments: tuple[Series, Series],
+        increments: Sequence[Series],
         recipe: Recipe,
         *,
         vector: bool,
     ) -> tuple[Fit, float]:
         """Fit to the `increments` of both periods, then tune. Also returns the tuned amplitude."""
-        grid, interval = self.forecaster.grid, self.forecaster.interval
-        random = np.random.default_rng(self.seed)
+        grid, random = self.forecaster.grid, np.random.default_rng(self.seed)
+        swept = vector and self._wants_swept(recipe)
+        if swept:
+            increments = [series.map(lambda _, d: to_swept(d, grid)) for series in increments]
 
-        def moments(series: tuple[Series, Series], modes: int | None, tail: bool) -> Fit:
-            options = {"max_modes": recipe.max_modes, "memory": recipe.memory, "vector": vector}
-            return fit_moments(*series, grid, interval, modes=modes, tail=tail, **options)  # type: ignore[arg-type]
+        def moments(training: Series, validation: Series) -> Fit:
+            fit = fit_moments(
+                training,
+                validation,
+                grid,
+                self.forecaster.interval,
+                modes=None if isinstance(recipe.modes, str) else recipe.modes,
+                max_modes=recipe.max_modes,
+                tail=recipe.tail,
+                memory=recipe.memory,
+                vector=vector,
+            )
+            return replace(fit, noise=replace(fit.noise, swept=swept))
 
-        modes = None if recipe.modes == "auto" else recipe.modes
-        fit = moments(increments, modes, recipe.tail)  # type: ignore[arg-type]
+        fit = moments(*increments)
         if recipe.flow_dependent:
             tick = self.progress("network", recipe.network.steps)
             pairs = self.training, self.validation
             network = train_drift(
                 kind(fit.noise), increments[0], *pairs, recipe.network, random, tick
             )
-            drifting = replace(fit.noise, network=network)
-            rest = [
-                _less_drift(s, p.forecast, drifting) for s, p in zip(increments, pairs, strict=True)
-            ]
-            refit = moments((rest[0], rest[1]), modes, recipe.tail)  # type: ignore[arg-type]
-            kept = {"a": drifting.a, "daily_drift": drifting.daily_drift, "network": network}
-            fit = replace(refit, noise=replace(refit.noise, **kept))  # type: ignore[arg-type]
+            drift = replace(fit.noise, network=network)
+            fit = moments(
+                *(_less_drift(s, p, drift) for s, p in zip(increments, pairs, strict=True))
+            )
+            noise = replace(fit.noise, a=drift.a, daily_drift=drift.daily_drift, network=network)
+            fit = replace(fit, noise=noise)
 
-        def constrained(noise: Noise) -> Noise:
-            return constrain(noise, recipe.preset, recipe.incompressible)
+        # Tuning changes e_i, so the constraints on a are met again afterwards.
+        noise = constrain(fit.noise, recipe.preset, recipe.incompressible)
+        noise, amplitude = self.tune(kind(noise), recipe, random)
+        return replace(fit, noise=constrain(noise, recipe.preset, recipe.incompressible)), amplitude
 
-        noise, amplitude = self.tune(kind(constrained(fit.noise)), recipe, random)
-        return replace(fit, noise=constrained(noise)), amplitude
+    def _wants_swept(self, recipe: Recipe) -> bool:
+        """Only volumes feel the difference, and plain modes stay displacements for export."""
+        fields = self.forecaster.model.schema(self.forecaster.grid).fields
+        free = recipe.preset is None and not recipe.incompressible
+        return (
+            free and (recipe.tail or recipe.flow_dependent) and any(f.kind.weight for f in fields)
+        )
 
     def learn_sppt(self, recipe: Recipe) -> tuple[Noise, float]:
         """SPPT has nothing to fit: its pattern's spectrum and memory are tuned from a guess."""
@@ -115,10 +133,12 @@ class Lessons:
         return perturbation.noise, amplitude
 
 
-def _less_drift(increments: Series, states: Series, noise: Noise) -> Series:
+def _less_drift(increments: Series, pairs: Pairs, noise: Noise) -> Series:
+    states = pairs.forecast
+
     @torch.no_grad()
     def rest(rows: np.ndarray, chunk: Tensor) -> Tensor:
-        return chunk - noise.interval * noise.drift(states[rows], states.clock_at(rows, chunk))[0]
+        return chunk - noise.interval * noise.drift(states[rows], states.clock_at(rows, chunk))
 
     return increments.map(rest).stored()
 

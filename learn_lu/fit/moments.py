@@ -77,7 +77,7 @@ def fit_moments(
         if modes is None and tail:
             count = eof.modes_that_hold(fitted, held_out)
         elif modes is None:
-            count = eof.most_likely_modes(fitted, held_out, (whole, whole_later), size)
+            count = eof.modes_above_noise(held_out, whole_later, size)
         if tail:
             kept = patterns[:count]
             variances = fitted * (held_out[:count].sum() / fitted[:count].sum()).nan_to_num(

@@ -1,6 +1,5 @@
 """Short ensemble forecasts from past pairs, and how good they are."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,6 @@ from torch.utils.checkpoint import checkpoint
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
-from learn_lu.errors import InputError
 from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
 from learn_lu.noise.memory import Shocks
 from learn_lu.noise.noise import DAY
@@ -18,6 +16,16 @@ from learn_lu.verify.scores import fair_crps
 
 # Roll-outs with more values than this keep only each interval's start for the backward pass.
 _MOST_KEPT_VALUES = 2**23
+_POWER = 6
+
+
+def pooled(shares: Tensor) -> Tensor:
+    """One loss from each field's share of its first error, along the last axis.
+
+    One map must serve all fields. A plain mean would spend it on those that are easiest to mend,
+    so this is a power mean, which attends most to the field that lags.
+    """
+    return (shares.clamp(min=1e-3) ** _POWER).mean(-1).pow(1 / _POWER).mean()
 
 
 @dataclass(frozen=True)
@@ -73,21 +81,9 @@ class Trials:
         """The mean CRPS as a share of the deterministic one, plus a penalty on log spread/skill."""
         crps, error, variance = self.moments(perturbation, rows, members, seed)
         if not spread_weight:
-            return crps.mean()
+            return pooled(crps)
         log_ratio = (((members + 1) / members * variance + 1e-4) / (error + 1e-4)).log() / 2
-        return crps.mean() + spread_weight * log_ratio.square().mean()
-
-    def held_loss(
-        self, perturbation: Perturbation, starts: int, members: int, spread_weight: float = 0.0
-    ) -> Tensor:
-        """`loss` on fixed starts and random numbers, so that two noises can be compared."""
-        try:
-            with torch.no_grad():
-                rows = evenly(self.starts, starts)
-                return self.loss(perturbation, rows, members, 0, spread_weight).nan_to_num(math.inf)
-        except InputError:
-            # Noise so strong that its maps cannot be split is as bad as a forecast that blows up.
-            return torch.tensor(math.inf)
+        return pooled(crps) + spread_weight * log_ratio.square().mean()
 
     def moments(
         self, perturbation: Perturbation | None, rows: np.ndarray, members: int, seed: int

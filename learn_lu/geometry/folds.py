@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from learn_lu.errors import InputError, NumericalWarning
+from learn_lu.errors import BlowUp, InputError, NumericalWarning
 from learn_lu.geometry.maps import Map, can_peek
 
 MOST_STEPS = 64
@@ -65,7 +65,7 @@ class Folds:
         rounds, folded = int(needed.max().clamp(max=1e9)), int((needed > 1).sum())
         if folded and (self.on_fold == "refuse" or rounds > MOST_STEPS):
             remedy = "pass on_fold='split'" if rounds <= MOST_STEPS else "check its units"
-            raise InputError(
+            raise BlowUp(
                 f"The map folds: det ∇T is near zero or negative, and it would take {rounds} "
                 f"sub-steps to avoid that. Use a smaller or smoother displacement, or {remedy}."
             )

@@ -81,6 +81,7 @@ def encode(
     }
     attrs = {"Conventions": "CF-1.11", "interval": float(noise.interval), **stamp(), **layout.attrs}
     attrs |= {"preset": noise.preset or "none", "incompressible": int(noise.incompressible)}
+    attrs["swept"] = int(noise.swept)
     if noise.daily_drift is not None:
         arrays["daily_drift"] = field(("slot", "component"), noise.daily_drift, "daily drift", rate)
     if (tail := noise.tail) is not None:
@@ -144,9 +145,9 @@ def decode(
         if "network_inputs" in data.attrs:
             blocks = sum(str(name).startswith("network_first_") for name in data) // 2
             sizes = len(inputs), data.sizes["component"]
-            network = Network(
-                grid.ndim, *sizes, width=data["network_first_0_bias"].size, blocks=blocks
-            )
+            width = data["network_first_0_bias"].size
+            climate = table("network_climate") if "network_climate" in data else None
+            network = Network(grid.ndim, *sizes, width=width, blocks=blocks, climate=climate)
             network.double().load_state_dict(
                 {k: table(_stored_name(k)) for k in network.state_dict()}
             )
@@ -169,6 +170,7 @@ def decode(
         inputs=None if inputs in ([], list(fields)) else tuple(map(fields.index, inputs)),
         preset=preset if preset in ("salt", "lu") else None,
         incompressible=bool(data.attrs.get("incompressible", 0)),
+        swept=bool(data.attrs.get("swept", 0)),
     )
 
 

@@ -8,30 +8,44 @@ from learn_lu.geometry.sphere import Sphere
 
 # The noise's local size stays within a factor e² of the fitted one.
 _MOST_LOG_GAIN = 2.0
+# In standard deviations.
+_LARGEST_INPUT, _LARGEST_DRIFT = 5.0, 15.0
 
 
 class Network(nn.Module):
     """State (batch, channel, *space) → a drift in units of `scale`, and factors for the noise.
 
     It sees each field, its slopes and its curvature, the land mask and, on a sphere, the latitude.
+    Given the `climate`, a mean state, it sees the same of the anomalies, which tells the weather
+    that travels from the patterns that stay.
     Convolutions read the grid's own ghost cells, so they wrap, mirror and cross poles as it does.
-    Inputs pass through asinh, so a state far from the training data cannot get a huge drift.
+    Inputs and outputs saturate, so a state far from the training data cannot get a huge drift.
     Untrained, it gives no drift and factors of one.
     """
 
     centre: Tensor
     unit: Tensor
     scale: Tensor
+    climate: Tensor | None
 
     def __init__(
-        self, ndim: int, channels: int, outputs: int, *, width: int = 32, blocks: int = 2
+        self,
+        ndim: int,
+        channels: int,
+        outputs: int,
+        *,
+        width: int = 32,
+        blocks: int = 2,
+        climate: Tensor | None = None,
     ) -> None:
         super().__init__()
         conv = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}[ndim]
-        features = channels * (2 * ndim + 1)
+        features = channels * (2 * ndim + 1) * (1 if climate is None else 2)
+        self.register_buffer("climate", climate)
         self.register_buffer("centre", torch.zeros(features))
         self.register_buffer("unit", torch.ones(features))
         self.register_buffer("scale", torch.ones(outputs))
+        self.weighting = nn.Parameter(torch.zeros(channels))
         self.first = nn.ModuleList(
             conv(width if block else features + 3, width, 3) for block in range(blocks)
         )
@@ -43,20 +57,37 @@ class Network(nn.Module):
     def forward(self, state: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         scaled = (self.features(state, grid) - grid.spread(self.centre)) / grid.spread(self.unit)
         place = _place(grid).expand(len(state), -1, *grid.shape)
-        hidden = torch.cat([torch.asinh(scaled) * grid.wet, place], 1)
+        hidden = torch.cat([_saturate(scaled, _LARGEST_INPUT) * grid.wet, place], 1)
+        if grid.ndim == 2:
+            hidden = hidden.contiguous(memory_format=torch.channels_last)  # It is twice as fast.
         for block, (first, second) in enumerate(zip(self.first, self.second, strict=True)):
             # Subgrid fluxes are products of gradients, which a gate learns faster than a ReLU.
             value, gate = first(grid.pad(hidden)).chunk(2, 1)
             change = second(value * nn.functional.silu(gate))
             hidden = hidden + change if block else change
-        drift, log_gain = self.head(hidden).chunk(2, 1)
-        return drift, torch.exp(_MOST_LOG_GAIN * torch.tanh(log_gain / _MOST_LOG_GAIN))
+        drift, log_gain = self.head(hidden).contiguous().chunk(2, 1)
+        return _saturate(drift, _LARGEST_DRIFT), _saturate(log_gain, _MOST_LOG_GAIN).exp()
 
-    @staticmethod
-    def features(state: Tensor, grid: Grid) -> Tensor:
+    def inertia(self, state: Tensor, grid: Grid) -> Tensor:
+        """A linear function of the fields, near 1, that divides the displacement.
+
+        If it is a density, the rest is a flux of mass, whose rotational part leaves that density
+        as it is. The other fields can then be stirred as hard as their errors ask for.
+        """
+        centre, unit = (grid.spread(x[: state.shape[1]]) for x in (self.centre, self.unit))
+        terms = (state - centre) * (grid.spread(self.weighting) / unit)
+        return (1 + terms.sum(1, keepdim=True)).clamp(min=0.25)
+
+    def features(self, state: Tensor, grid: Grid) -> Tensor:
+        if self.climate is not None:
+            state = torch.cat([state, state - self.climate], 1)
         slopes = [grid.difference(state, p) for p in range(grid.ndim)]
         bends = [grid.difference(slope, p, rank=p) for p, slope in enumerate(slopes)]
         return torch.cat([state, *slopes, *bends], 1)
+
+
+def _saturate(values: Tensor, bound: float) -> Tensor:
+    return bound * torch.tanh(values / bound)
 
 
 def _place(grid: Grid) -> Tensor:

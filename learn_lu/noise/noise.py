@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,6 +41,8 @@ class Noise:
     #: Says that `a` holds the white-noise drift of this framework.
     preset: Preset | None = None
     incompressible: bool = False
+    #: Says that increments are swept volumes (see `geometry.volume`), and not displacements.
+    swept: bool = False
 
     @cached_property
     def size(self) -> int:
@@ -76,46 +79,54 @@ class Noise:
         """Var(Δη_i) / dt for each mode."""
         return in_time.variance_rate(dt, self.interval, self.correlation_time)
 
-    def drift(self, state: Tensor, clock: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """a(t, x) for each member, and the network's factors for the noise.
+    def drift(self, state: Tensor, clock: Tensor | None = None) -> Tensor:
+        """a(t, x) for each member."""
+        return self.increment(None, state, 1.0, clock)
 
-        `clock` is each member's time of day at the end of the step, in seconds.
+    def increment(
+        self, memory: Tensor | None, state: Tensor, dt: float, clock: Tensor | None
+    ) -> Tensor:
+        """The field (batch, component, *space) for one step of `dt` that ends with this memory.
+
+        `clock` is each member's time of day at the end of the step, in seconds. With no `memory`
+        there is only the drift.
         """
-        a, factors = self.a.expand(len(state), *self.a.shape), None
+        total, waves = (dt * self.a).expand(len(state), *self.a.shape), None
         if self.daily_drift is not None and clock is not None:
-            a = a + at_time_of_day(self.daily_drift, clock)
+            total = total + dt * at_time_of_day(self.daily_drift, clock)
+        if memory is not None:
+            count = len(self.e)
+            amounts = memory[:, :count] * (dt * self.variance_rates(dt)).sqrt()
+            total = torch.addmm(total.flatten(1), amounts, self.e.flatten(1)).view(total.shape)
+            if self.tail is not None:
+                waves = self.tail.waves(memory[:, count:], self.grid, dt, self.interval)
         if self.network is not None:
-            seen = state if self.inputs is None else state[:, list(self.inputs)]
-            learnt, factors = self.network(seen, self.grid)
-            if self.vector:
-                # Densities answer far more strongly to the divergent part, so it has its own scale.
-                waves = analyse(learnt, self.grid, True).transpose(1, -1) * self.network.scale
-                a = a + synthesise(waves.transpose(1, -1), self.grid, True)
-            else:
-                a = a + learnt * self.grid.spread(self.network.scale) * self.grid.wet
-        return a, factors
+            return total + self._flow_dependent(self.network, state, waves, dt)
+        if self.tail is not None and waves is not None:
+            return total + self.tail.field(waves, self.grid, self.vector)
+        return total
 
-    def increment(self, memory: Tensor, state: Tensor, dt: float, clock: Tensor | None) -> Tensor:
-        """The field (batch, component, *space) for one step of `dt` that ends with this memory."""
-        a, factors = self.drift(state, clock)
-        count = len(self.e)
-        amounts = memory[:, :count] * (dt * self.variance_rates(dt)).sqrt()
-        random = (amounts @ self.e.flatten(1)).unflatten(1, self.a.shape)
-        if factors is not None:
-            random = random * (factors[:, -1:] if self.vector else factors)
-        if self.tail is not None:
-            waves = self.tail.waves(memory[:, count:], self.grid, dt, self.interval)
-            random = random + self._tail_field(self.tail, waves, factors)
-        return random.add_(a, alpha=dt)
-
-    def _tail_field(self, tail: Tail, waves: Tensor, factors: Tensor | None) -> Tensor:
-        if factors is None:
-            return tail.field(waves, self.grid, self.vector)
+    def _flow_dependent(
+        self, network: Network, state: Tensor, waves: Tensor | None, dt: float
+    ) -> Tensor:
+        """The network's drift, plus the tail at the local size that the network gives it."""
+        grid, tail = self.grid, self.tail
+        seen = state if self.inputs is None else state[:, list(self.inputs)]
+        learnt, factors = network(seen, grid)
+        scale = dt * grid.spread(network.scale)
         if not self.vector:
-            return factors * tail.field(waves, self.grid, False)
-        divergent = torch.cat([waves[:, :1], torch.zeros_like(waves[:, 1:])], 1)
-        parts = tail.field(torch.cat([divergent, waves - divergent]), self.grid, True).chunk(2)
-        return factors[:, :1] * parts[0] + factors[:, -1:] * parts[1]
+            random = 0 if tail is None or waves is None else tail.field(waves, grid, False)
+            return (scale * learnt + factors * random) * grid.wet
+
+        # Densities answer far more strongly to the divergent part. So each part has its own scale
+        # and factor, and is projected again afterwards, lest a factor's slopes mix the two.
+        own = grid.cached("parts", lambda: grid.spread(grid.table(np.eye(grid.ndim)))[..., None])
+        parts = scale.unsqueeze(1) * learnt.unsqueeze(1)
+        if tail is not None and waves is not None:
+            random = tail.field((own * waves.unsqueeze(1)).flatten(0, 1), grid, True)
+            parts = torch.addcmul(parts, factors.unsqueeze(2), random.view_as(parts))
+        projected = analyse(parts.flatten(0, 1), grid, True).unflatten(0, (len(state), -1))
+        return synthesise((own * projected).sum(1), grid, True) / network.inertia(seen, grid)
 
     @cached_property
     def _times(self) -> Tensor:
