@@ -1,5 +1,8 @@
 """T*θ for every tensor type. A density keeps its total to round-off, and its sign."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
@@ -7,8 +10,9 @@ from learn_lu.geometry import matrices
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.maps import LEAST_VOLUME, Map, can_peek
+from learn_lu.geometry.maps import FAR, LEAST_VOLUME, NEAR, Map, can_peek
 from learn_lu.geometry.tensors import DENSITY, Schema, TensorType, join
+from learn_lu.kernels import backend, densities
 
 
 def pullback(
@@ -42,6 +46,34 @@ def pullback(
     return state
 
 
+@dataclass(frozen=True)
+class Pullback:
+    """`pullback` by one batch of maps, as the operation that `Model.move` takes."""
+
+    displacement: Tensor
+    grid: Grid
+    folds: Folds
+
+    def __call__(self, state: Tensor, schema: Schema) -> Tensor:
+        return pullback(state, self.displacement, schema, self.grid, self.folds)
+
+    def fused(
+        self,
+        variables: densities.Variables,
+        state: Tensor,
+        plain: Callable[[Tensor, "Pullback"], Tensor],
+    ) -> Tensor:
+        """`plain(state, self)`, but by a native kernel for the members that it can take."""
+        if not _can_fuse(state, self.displacement, self.grid):
+            return plain(state, self)
+        moved, done = _move_natively(variables, state, self.displacement, self.grid)
+        self.folds.maps += int(done.sum())
+        if not done.all():
+            rest = replace(self, displacement=self.displacement[~done])
+            moved[~done] = plain(state[~done], rest)
+        return moved
+
+
 def pull(state: Tensor, map_: Map, schema: Schema) -> Tensor:
     """The pullback in one step, with no check for folds."""
     return join([_pull_block(block, kind, map_) for kind, block in schema.split(state)])
@@ -60,7 +92,33 @@ def _pull_block(block: Tensor, kind: TensorType, map_: Map) -> Tensor:
     return moved
 
 
+def _can_fuse(state: Tensor, displacement: Tensor, grid: Grid) -> bool:
+    return (
+        grid.is_plain_box
+        and state.shape[2:] == grid.shape
+        and displacement.shape == (len(state), 2, *grid.shape)
+        and not backend.needs_gradient(state, displacement)
+        and backend.runs_natively(state, displacement)
+    )
+
+
+def _move_natively(
+    variables: densities.Variables, state: Tensor, displacement: Tensor, grid: Grid
+) -> tuple[Tensor, Tensor]:
+    grid = grid.like(state)
+    constants = grid.cached(
+        densities.move,
+        lambda: grid.table([*(1 / step for step in grid.spacings), NEAR, FAR, LEAST_VOLUME]),
+    )
+    return densities.move(variables, state, displacement, constants, grid.periodic)
+
+
 def _pull_density(density: Tensor, map_: Map) -> Tensor:
+    # A subclass of Map has rules of its own, which the kernel does not know.
+    if type(map_) is Map and _can_fuse(density, map_.displacement, map_.grid):
+        moved, done = _move_natively("densities", density, map_.displacement, map_.grid)
+        if done.all():
+            return moved
     grid = map_.grid
     change = grid.divergence(map_.swept_flux(density))
     if map_.nearness is not None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.pullback import Pullback
 from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.kernels import backend, shallow_water
 from learn_lu.kernels.fusion import fused
@@ -90,7 +91,9 @@ class ThermalShallowWater(Model):
         In the continuum that is the same as moving each field by its type. On the grid it keeps
         all four totals to round-off.
         """
-        return _from_conserved(operation(_to_conserved(state), _CONSERVED))
+        if isinstance(operation, Pullback):
+            return operation.fused("shallow_water", state, _move_conserved)
+        return _move_conserved(state, operation)
 
     @property
     def _physics(self) -> tuple[float, ...]:
@@ -196,6 +199,10 @@ def _stable_step(state: Tensor, grid: Grid) -> float:
         h, theta, u, v = state.detach().unbind(1)
         speeds = ((h * theta).abs().sqrt() + torch.hypot(u, v)).nan_to_num(0, 0, 0)
     return 0.7 * min(grid.spacings) / max(float(speeds.max()), 1e-30)
+
+
+def _move_conserved(state: Tensor, operation: Operation) -> Tensor:
+    return _from_conserved(operation(_to_conserved(state), _CONSERVED))
 
 
 def _to_conserved(state: Tensor) -> Tensor:

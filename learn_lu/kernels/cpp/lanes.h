@@ -82,6 +82,10 @@ INLINE void store(real* to, vec value, int count) {
 }
 #endif
 
+// A block touches more planes than the processor follows by itself. They are fetched to the second
+// level only, because on a 2^k grid they would evict each other from the first.
+INLINE void prefetch(const real* cell) { __builtin_prefetch(cell + 256 / sizeof(real), 0, 2); }
+
 INLINE int lanes_for(index_t cells) { return cells < WIDTH ? cells : WIDTH; }
 
 INLINE bool any(mask flags) {
@@ -123,6 +127,12 @@ INLINE vec root(vec value) {
 INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 INLINE vec smaller(vec a, vec b) { return a < b ? a : b; }
 INLINE vec magnitude(vec value) { return larger(value, -value); }
+
+INLINE real total(vec value) {
+  real sum = 0;
+  for (int lane = 0; lane < WIDTH; ++lane) sum += value[lane];
+  return sum;
+}
 
 INLINE real largest(vec value) {
   real most = value[0];

@@ -15,10 +15,6 @@ struct Sizes {
   index_t padded() const { return (ny + 2 * HALO) * pitch(); }
 };
 
-// A block touches more planes than the processor follows by itself. They are fetched to the second
-// level only, because on a 2^k grid they would evict each other from the first.
-INLINE void prefetch(const real* cell) { __builtin_prefetch(cell + 256 / sizeof(real), 0, 2); }
-
 // Up to WIDTH cells of row j, from column i.
 struct Block {
   index_t j, i, pitch;
