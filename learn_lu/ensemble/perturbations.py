@@ -9,7 +9,7 @@ from learn_lu.errors import InputError
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.lie import ito_drift, lie_derivative
 from learn_lu.geometry.maps import flow_displacement
-from learn_lu.geometry.pullback import pullback
+from learn_lu.geometry.pullback import Pullback
 from learn_lu.geometry.tensors import Schema
 from learn_lu.geometry.volume import from_swept
 from learn_lu.models.base import Model
@@ -47,9 +47,7 @@ class Transport(Perturbation):
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
         noise, grid = self.noise, self.noise.grid
         d = self.displacement(increment, dt)
-
-        def finite(fields: Tensor, schema: Schema) -> Tensor:
-            return pullback(fields, d, schema, grid, self.folds)
+        finite = Pullback(d, grid, self.folds)
 
         def ito(fields: Tensor, schema: Schema) -> Tensor:
             e = noise.e * grid.spread(noise.variance_rates(dt).sqrt()[:, None])
