@@ -8,5 +8,9 @@ twin:
   size: 256
   interval: 0.096
   pairs: 1300
+noise:
+  network: {steps: 1500}
+  calibration: {steps: 600, leads: 6, validation_leads: 10}
 ensemble:
+  baselines: [additive, sppt]
   leads: [1, 4, 10, 25]

@@ -25,15 +25,15 @@ class Calibration:
     steps: int = 150
     #: Intervals in each roll-out, and its starts and members in each gradient step.
     leads: int = 4
-    starts: int = 2
+    starts: int = 1
     members: int = 3
     #: The network's learning rate.
-    learning_rate: float = 1e-3
-    #: The weight of (log spread/skill)² beside the CRPS. Baselines minimise their CRPS alone.
-    spread_weight: float = 0.3
+    learning_rate: float = 7e-4
+    #: The weight of the penalty on a spread/skill far from 1. Baselines minimise their CRPS alone.
+    spread_weight: float = 2.0
     #: The size of the validation ensembles.
     validation_leads: int = 8
-    validation_starts: int = 12
+    validation_starts: int = 8
     validation_members: int = 4
 
 

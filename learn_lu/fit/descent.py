@@ -12,6 +12,8 @@ from learn_lu.errors import BlowUp, NumericalWarning
 
 Progress = Callable[[str, int], Callable[[], Any]]
 _CHECKS, _PATIENCE = 10, 5
+# One storm that blows up says little about the parameters. Three such batches end the training.
+_MOST_LOST = 3
 
 
 def no_progress(label: str, steps: int) -> Callable[[], None]:
@@ -33,18 +35,15 @@ def descend(
     optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), weight_decay=0.0)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: _pace(step, steps))
     history, best = [evaluate(validation_loss)], [p.detach().clone() for p in parameters]
-    usual = math.inf
+    usual, lost = math.inf, 0
     for step in range(1, steps + 1):
         optimiser.zero_grad()
         # One wild roll-out must not undo many steps, so none may pull much harder than usual.
         pull = _backpropagate(training_loss, parameters, 2 * usual)
         if not math.isfinite(pull):
-            warnings.warn(
-                f"Training stopped at step {step} of {steps}: the loss became NaN or infinite. "
-                "The best model so far is kept. Lower the learning rate, or shorten the roll-outs.",
-                NumericalWarning,
-                stacklevel=2,
-            )
+            lost += 1
+            if lost < _MOST_LOST:
+                continue
             break
         usual = 0.9 * usual + 0.1 * min(pull, 2 * usual) if usual < math.inf else pull or usual
         optimiser.step()
@@ -56,6 +55,15 @@ def descend(
                 best = [p.detach().clone() for p in parameters]
             if len(history) - 1 - history.index(min(history)) >= _PATIENCE:
                 break
+    if lost:
+        outcome = f"stopped at step {step} of {steps}" if lost == _MOST_LOST else "went on"
+        warnings.warn(
+            f"The training loss became NaN or infinite in {lost} of its batches, and training "
+            f"{outcome}. The best model so far is kept. If it is poor, lower the learning rate "
+            "or shorten the roll-outs.",
+            NumericalWarning,
+            stacklevel=2,
+        )
     for parameter, value in zip(parameters, best, strict=True):
         parameter.detach().copy_(value)
     return history

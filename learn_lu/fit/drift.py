@@ -12,9 +12,10 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend
 from learn_lu.fit.series import Series, evenly
 from learn_lu.fit.trials import Pairs, pooled
-from learn_lu.geometry.tensors import DENSITY
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.noise.network import Network
-from learn_lu.noise.tail import analyse
+from learn_lu.noise.tail import analyse, synthesise
 
 
 @dataclass
@@ -100,10 +101,27 @@ def _new_network(
     unit = grid.mean((features - grid.spread(network.centre)).square()).mean(0).sqrt()
     rounding = 1e-6 * sample.abs().amax((0, *grid.dims)).repeat(len(unit) // sample.shape[1])
     network.unit.copy_(unit.where(unit > rounding, rounding + (rounding == 0)))
-    power = analyse(targets, grid.like(targets), noise.vector).square().flatten(2).sum(2)
-    network.scale.copy_(power.mean(0).sqrt())
-    kinds = [field.kind for field in perturbation.model.schema(grid).fields for _ in field.names]
-    if noise.vector and DENSITY in kinds and sample[:, kinds.index(DENSITY)].min() > 0:
-        channel = kinds.index(DENSITY)
-        network.weighting.data[channel] = network.unit[channel] / network.centre[channel]
+    if noise.vector:
+        _scale_parts(network, targets, grid.like(targets))
+        _start_from_density(network, sample, perturbation.model.schema(grid))
+    else:
+        network.scale.copy_(grid.mean(targets.square()).mean(0).sqrt())
     return network
+
+
+def _scale_parts(network: Network, velocities: Tensor, grid: Grid) -> None:
+    waves = analyse(velocities, grid, True)
+    for part in range(grid.ndim):
+        alone = torch.zeros_like(waves)
+        alone[:, part] = waves[:, part]
+        network.scale[part] = alone.square().flatten(1).sum(1).mean().sqrt()
+        network.reach[part] = 1.5 * synthesise(alone, grid, True).abs().max()
+
+
+def _start_from_density(network: Network, states: Tensor, schema: Schema) -> None:
+    """Make the inertia the first density, if that is positive. Without one, it stays 1."""
+    kinds = [field.kind for field in schema.fields for _ in field.names]
+    if DENSITY in kinds and states[:, channel := kinds.index(DENSITY)].min() > 0:
+        network.weighting.data[channel] = network.unit[channel] / network.centre[channel]
+    else:
+        network.weighting.requires_grad_(False)

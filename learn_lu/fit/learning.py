@@ -22,6 +22,9 @@ from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain
 from learn_lu.noise.tail import Tail, band_means
 
+# With no network there are only a few dozen factors to tune, and they settle sooner.
+_STEPS_FOR_GAINS = 100
+
 
 @dataclass
 class Recipe:
@@ -122,6 +125,8 @@ class Lessons:
     ) -> tuple[Noise, float]:
         settings = recipe.calibration
         validation = Trials.of(self.forecaster, self.validation, settings.validation_leads)
+        if perturbation.noise.network is None:
+            settings = replace(settings, steps=min(settings.steps, _STEPS_FOR_GAINS))
         if settings.steps:
             perturbation, _ = tune_amplitude(perturbation, validation, settings)
             training = Trials.of(self.forecaster, self.training, settings.leads)

@@ -17,6 +17,8 @@ from learn_lu.verify.scores import fair_crps
 # Roll-outs with more values than this keep only each interval's start for the backward pass.
 _MOST_KEPT_VALUES = 2**23
 _POWER = 6
+# A log spread/skill this near zero is not penalised.
+_CALIBRATED = 0.1
 
 
 def pooled(shares: Tensor) -> Tensor:
@@ -26,6 +28,11 @@ def pooled(shares: Tensor) -> Tensor:
     so this is a power mean, which attends most to the field that lags.
     """
     return (shares.clamp(min=1e-3) ** _POWER).mean(-1).pow(1 / _POWER).mean()
+
+
+def spread_penalty(squared_ratios: Tensor) -> Tensor:
+    """Zero while every spread/skill is near 1, and quadratic in its logarithm beyond."""
+    return (squared_ratios.log().abs() / 2 - _CALIBRATED).relu().square().mean()
 
 
 @dataclass(frozen=True)
@@ -82,8 +89,8 @@ class Trials:
         crps, error, variance = self.moments(perturbation, rows, members, seed)
         if not spread_weight:
             return pooled(crps)
-        log_ratio = (((members + 1) / members * variance + 1e-4) / (error + 1e-4)).log() / 2
-        return pooled(crps) + spread_weight * log_ratio.square().mean()
+        ratios = ((members + 1) / members * variance + 1e-4) / (error + 1e-4)
+        return pooled(crps) + spread_weight * spread_penalty(ratios)
 
     def moments(
         self, perturbation: Perturbation | None, rows: np.ndarray, members: int, seed: int

@@ -9,7 +9,7 @@ from learn_lu.geometry.sphere import Sphere
 # The noise's local size stays within a factor e² of the fitted one.
 _MOST_LOG_GAIN = 2.0
 # In standard deviations.
-_LARGEST_INPUT, _LARGEST_DRIFT = 5.0, 15.0
+_LARGEST_INPUT, _LARGEST_DRIFT = 5.0, 30.0
 
 
 class Network(nn.Module):
@@ -25,7 +25,9 @@ class Network(nn.Module):
 
     centre: Tensor
     unit: Tensor
+    #: For each part or variable: the root mean square of what it was fitted to, and a bound.
     scale: Tensor
+    reach: Tensor
     climate: Tensor | None
 
     def __init__(
@@ -45,6 +47,7 @@ class Network(nn.Module):
         self.register_buffer("centre", torch.zeros(features))
         self.register_buffer("unit", torch.ones(features))
         self.register_buffer("scale", torch.ones(outputs))
+        self.register_buffer("reach", torch.ones(outputs))
         self.weighting = nn.Parameter(torch.zeros(channels))
         self.first = nn.ModuleList(
             conv(width if block else features + 3, width, 3) for block in range(blocks)
@@ -57,16 +60,15 @@ class Network(nn.Module):
     def forward(self, state: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         scaled = (self.features(state, grid) - grid.spread(self.centre)) / grid.spread(self.unit)
         place = _place(grid).expand(len(state), -1, *grid.shape)
-        hidden = torch.cat([_saturate(scaled, _LARGEST_INPUT) * grid.wet, place], 1)
-        if grid.ndim == 2:
-            hidden = hidden.contiguous(memory_format=torch.channels_last)  # It is twice as fast.
+        hidden = torch.cat([saturate(scaled, _LARGEST_INPUT) * grid.wet, place], 1)
+        hidden = _channels_last(hidden)
         for block, (first, second) in enumerate(zip(self.first, self.second, strict=True)):
             # Subgrid fluxes are products of gradients, which a gate learns faster than a ReLU.
-            value, gate = first(grid.pad(hidden)).chunk(2, 1)
+            value, gate = map(_channels_last, first(grid.pad(hidden)).chunk(2, 1))
             change = second(value * nn.functional.silu(gate))
             hidden = hidden + change if block else change
         drift, log_gain = self.head(hidden).contiguous().chunk(2, 1)
-        return _saturate(drift, _LARGEST_DRIFT), _saturate(log_gain, _MOST_LOG_GAIN).exp()
+        return saturate(drift, _LARGEST_DRIFT), saturate(log_gain, _MOST_LOG_GAIN).exp()
 
     def inertia(self, state: Tensor, grid: Grid) -> Tensor:
         """A linear function of the fields, near 1, that divides the displacement.
@@ -86,8 +88,14 @@ class Network(nn.Module):
         return torch.cat([state, *slopes, *bends], 1)
 
 
-def _saturate(values: Tensor, bound: float) -> Tensor:
+def saturate(values: Tensor, bound: float | Tensor) -> Tensor:
+    """Leave small values as they are, and keep all within ±`bound`."""
     return bound * torch.tanh(values / bound)
+
+
+def _channels_last(fields: Tensor) -> Tensor:
+    """The layout in which convolutions and the gate are about twice as fast."""
+    return fields.contiguous(memory_format=torch.channels_last) if fields.ndim == 4 else fields
 
 
 def _place(grid: Grid) -> Tensor:

@@ -1,6 +1,7 @@
 """The random increment a Δt + Σ e_i Δη_i, with all that can be learnt about it."""
 
 import copy
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
 from learn_lu.noise import memory as in_time
-from learn_lu.noise.network import Network
+from learn_lu.noise.network import Network, saturate
 from learn_lu.noise.tail import Tail, analyse, synthesise
 
 DAY = 86400.0
@@ -71,6 +72,13 @@ class Noise:
         tail = self.tail and replace(self.tail, amplitude=factor * self.tail.amplitude)
         return replace(self, e=factor * self.e, tail=tail)
 
+    def without_drift(self) -> "Noise":
+        """The same random part, with a = 0 whatever the flow and the time of day."""
+        network = copy.deepcopy(self.network)
+        if network is not None:
+            network.scale.zero_()
+        return replace(self, a=0 * self.a, daily_drift=None, network=network, preset=None)
+
     def remember(self, memory: Tensor | None, shock: Tensor, dt: float) -> Tensor:
         """Advance the memory (batch, size) by `dt`. None starts it in its steady state."""
         return in_time.advance(memory, shock, dt, self._times)
@@ -81,7 +89,7 @@ class Noise:
 
     def drift(self, state: Tensor, clock: Tensor | None = None) -> Tensor:
         """a(t, x) for each member."""
-        return self.increment(None, state, 1.0, clock)
+        return self.increment(None, state, self.interval, clock) / self.interval
 
     def increment(
         self, memory: Tensor | None, state: Tensor, dt: float, clock: Tensor | None
@@ -125,6 +133,9 @@ class Noise:
         if tail is not None and waves is not None:
             random = tail.field((own * waves.unsqueeze(1)).flatten(0, 1), grid, True)
             parts = torch.addcmul(parts, factors.unsqueeze(2), random.view_as(parts))
+        # A rough state asks for more noise, which roughens it further. This bound ends that cycle.
+        bound = math.sqrt(dt * self.interval) * network.reach.clamp(min=1e-30)
+        parts = saturate(parts, grid.spread(bound[:, None]))
         projected = analyse(parts.flatten(0, 1), grid, True).unflatten(0, (len(state), -1))
         return synthesise((own * projected).sum(1), grid, True) / network.inertia(seen, grid)
 

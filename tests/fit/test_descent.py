@@ -29,6 +29,13 @@ def blow_up(x):
 
 @pytest.mark.parametrize("fault", [lambda x: x * torch.nan, lambda x: (x - x).sqrt(), blow_up])
 def test_a_lost_loss_stops_with_a_message_and_keeps_the_best(fault):
-    with pytest.warns(NumericalWarning, match="NaN.*best model so far is kept"):
+    with pytest.warns(NumericalWarning, match="NaN.*stopped at step.*best model so far is kept"):
         x, _ = run(lambda x: (x - 50) ** 2 if x < 3 else fault(x), lambda x: (x - 50) ** 2)
     assert 2 < x < 3.1
+
+
+def test_one_lost_batch_is_reported_and_passed_over():
+    factors = iter([1, 1, torch.nan] + [1] * 200)
+    with pytest.warns(NumericalWarning, match="in 1 of its batches, and training went on"):
+        x, _ = run(lambda x: next(factors) * (x - 2) ** 2, lambda x: (x - 2) ** 2)
+    assert x == pytest.approx(2, abs=0.02)
