@@ -107,7 +107,7 @@ class Forecaster:
                 members = perturb(self.perturbation, members, before, shocks, dt)
             if self.audit:
                 so_far = 0 if members.drift is None else members.drift
-                change = self._invariant_change(state, members.state)
+                change = self.invariant_change(state, members.state)
                 members = replace(members, drift=so_far + change)
         return members
 
@@ -130,6 +130,13 @@ class Forecaster:
                 done = stretch.stop
                 self._check(members.state, done)
             yield members
+
+    def invariant_change(self, before: Tensor, after: Tensor) -> Tensor:
+        """(member, invariant): the change of each total, as a share of its size."""
+        old, new = (self.model.invariants(state.double(), self.grid) for state in (before, after))
+        sizes = {name: self.grid.mean(old[name].abs()).clamp(min=1e-300) for name in old}
+        changes = [self.grid.mean(new[name] - old[name]) / sizes[name] for name in old]
+        return torch.stack(changes, 1) if changes else before.new_zeros(len(before), 0)
 
     def _model_step(self, before: Tensor, dt: float) -> Tensor:
         state = self.model(before, self.grid.like(before), dt)
@@ -164,9 +171,3 @@ class Forecaster:
                 f"{int(lost.sum())} of {len(state)} forecasts blew up (NaN or infinity){when}. "
                 f"The model's time step may be unstable: shorten it (model.step){remedy}."
             )
-
-    def _invariant_change(self, before: Tensor, after: Tensor) -> Tensor:
-        old, new = (self.model.invariants(state.double(), self.grid) for state in (before, after))
-        sizes = {name: self.grid.mean(old[name].abs()).clamp(min=1e-300) for name in old}
-        changes = [self.grid.mean(new[name] - old[name]) / sizes[name] for name in old]
-        return torch.stack(changes, 1) if changes else before.new_zeros(len(before), 0)

@@ -170,10 +170,10 @@ class Grid:
             "per cell", lambda: self.spread(1 / self.table(self.spacings))
         )
 
-    def separations(self) -> Tensor:
-        """The shortest displacement between every two wet cells, as (axis, from, to)."""
+    def separations(self, origins: Tensor | slice = slice(None)) -> Tensor:
+        """The shortest displacement from some wet cells to every one, as (axis, from, to)."""
         points = self.coordinates[:, self.wet > 0]
-        paths = points[:, None] - points[:, :, None]
+        paths = points[:, None] - points[:, origins, None]
         for path, axis in zip(paths, self.axes, strict=True):
             if axis.periodic:
                 path -= axis.length * (path / axis.length).round()

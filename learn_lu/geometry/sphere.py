@@ -79,12 +79,13 @@ class Sphere(Grid):
         lat = torch.atan2(north - bend * self.sin, along + bend * self.cos)
         return torch.stack([lon / self.lon.spacing, lat / self.lat.spacing], 1)
 
-    def separations(self) -> Tensor:
+    def separations(self, origins: Tensor | slice = slice(None)) -> Tensor:
         lon, lat = self.coordinates[:, self.wet > 0]
-        apart, sin, cos = lon - lon[:, None], lat.sin(), lat.cos()
+        apart, sin, cos = lon - lon[origins, None], lat.sin(), lat.cos()
+        sin_from, cos_from = sin[origins, None], cos[origins, None]
         east, inward = cos * apart.sin(), cos * apart.cos()
-        north = cos[:, None] * sin - sin[:, None] * inward
-        angle = torch.atan2(torch.hypot(east, north), sin[:, None] * sin + cos[:, None] * inward)
+        north = cos_from * sin - sin_from * inward
+        angle = torch.atan2(torch.hypot(east, north), sin_from * sin + cos_from * inward)
         # Towards the antipode east and north both vanish, so they give the bearing alone.
         bearing = torch.atan2(north, east)
         return torch.stack([bearing.cos(), bearing.sin()]) * (self.radius * angle)

@@ -1,12 +1,25 @@
 """scores.csv, in which users' names stay text."""
 
+import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 # A spreadsheet runs a cell that starts with one of these. An apostrophe in front stops that.
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+class Score(NamedTuple):
+    """One row. A difference between methods has the bounds of its 95% interval too."""
+
+    method: str
+    variable: str
+    lead: int
+    metric: str
+    value: float
+    lower: float = math.nan
+    upper: float = math.nan
 
 
 def write_scores(table: pd.DataFrame, path: Path) -> None:

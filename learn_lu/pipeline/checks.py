@@ -10,16 +10,19 @@ import numpy as np
 
 from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.errors import InputError
+from learn_lu.fit.series import unbroken_starts
 from learn_lu.geometry.grid import Grid
+from learn_lu.io.pairs_file import PERIODS, PairsStore
 from learn_lu.io.stores import require_memory
 from learn_lu.models.initial_states import INITIAL_STATES
 from learn_lu.models.registry import MODELS
-from learn_lu.pipeline.config import BASELINES, STAGES, Config
+from learn_lu.pipeline.config import BASELINES, INFLATIONS, STAGES, Config
 from learn_lu.transport.registry import ESTIMATORS
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "stage": ("all", *STAGES),
     "source": ("twin", "data"),
+    "task": ("forecast", "assimilation"),
     "precision": ("float32", "float64"),
     "compute.engine": ("local", "dask"),
     "twin.initial": tuple(INITIAL_STATES),
@@ -49,6 +52,10 @@ _LEAST = {
     "ensemble.members": 2,
     "ensemble.starts": 1,
     "ensemble.maps_per_interval": 1,
+    "assimilation.members": 2,
+    "assimilation.spacing": 1,
+    "assimilation.spin_up": 0,
+    "assimilation.validation_cycles": 1,
     "compute.workers": 1,
 }
 _LONGEST_LEAD = 100_000
@@ -71,6 +78,8 @@ def check(config: Config) -> None:
     )
     _check_ensemble(config)
     _check_noise(config)
+    if config.task == "assimilation":
+        _check_assimilation(config)
     if config.source == "twin":
         _check_twin(config)
 
@@ -126,6 +135,35 @@ def _check_noise(config: Config) -> None:
         _require(plain, "ensemble.scheme", "ito", "used with noise=eof")
     if noise.flow_dependent:
         _require(noise.preset is None, "noise.preset", noise.preset, "used with noise=eof or tail")
+
+
+def _check_assimilation(config: Config) -> None:
+    error, chosen = config.assimilation.error, config.assimilation.baselines
+    _require(0 < error < math.inf, "assimilation.error", error, "positive")
+    allowed = (*INFLATIONS, "additive_network")
+    known = set(chosen) <= set(allowed)
+    _require(known, "assimilation.baselines", chosen, f"chosen from {', '.join(allowed)}")
+    fitted = config.ensemble.baselines
+    for method in sorted(set(chosen) & set(BASELINES)):
+        _require(method in fitted, "ensemble.baselines", fitted, f"a list that has {method}")
+    for key in ("noise.path", "data.forecasts"):
+        value = attrgetter(key)(config)
+        _require(value is None, key, value, "left out of an assimilation")
+
+
+def require_cycles(config: Config, pairs: PairsStore) -> None:
+    """Refuse an assimilation that the pairs cannot serve, before the long fit."""
+    settings = config.assimilation
+    known = settings.variables is None or set(settings.variables) <= set(pairs.names)
+    wanted = f"chosen from {', '.join(pairs.names)}"
+    _require(known and settings.variables != [], "assimilation.variables", settings.variables, wanted)
+    training = len(range(*pairs.span("training")))
+    wanted = f"fewer than the {training} training pairs, from which the first ensemble is drawn"
+    _require(settings.members < training, "assimilation.members", settings.members, wanted)
+    for period in PERIODS[1:]:
+        room = unbroken_starts(pairs.follows[slice(*pairs.span(period))], settings.spin_up + 1)
+        wanted = f"shorter than the {period} period's longest run of pairs"
+        _require(len(room) > 0, "assimilation.spin_up", settings.spin_up, wanted)
 
 
 def _check_twin(config: Config) -> None:

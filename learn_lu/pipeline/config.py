@@ -6,8 +6,9 @@ from typing import Any
 
 from learn_lu.fit.learning import Recipe
 
-STAGES = ("pairs", "maps", "fit", "forecast", "verify")
+STAGES = ("pairs", "maps", "fit", "forecast", "verify", "assimilate")
 BASELINES = ("additive", "sppt", "additive_network")
+INFLATIONS = ("none", "multiplicative", "rtps", "additive", "transport_no_drift")
 
 
 @dataclass
@@ -80,6 +81,23 @@ class Ensemble:
 
 
 @dataclass
+class Assimilation:
+    """The filter and its observations, which come once an interval."""
+
+    members: int = 20
+    #: Cells between stations along each axis.
+    spacing: int = 4
+    #: The observed fields; by default all.
+    variables: list[str] | None = None
+    #: The observations' error, as a share of each field's variability in the training period.
+    error: float = 0.1
+    #: Cycles that are run before any is scored.
+    spin_up: int = 20
+    validation_cycles: int = 80
+    baselines: list[str] = field(default_factory=lambda: list(INFLATIONS))
+
+
+@dataclass
 class Compute:
     engine: str = "local"
     workers: int = 2
@@ -90,6 +108,7 @@ class Compute:
 class Config:
     name: str = "run"
     source: str = "twin"
+    task: str = "forecast"
     stage: str = "all"
     output: str = "runs/${name}"
     cache: str | None = None
@@ -105,4 +124,5 @@ class Config:
     transport: dict[str, Any] = field(default_factory=dict)
     noise: NoiseSettings = field(default_factory=NoiseSettings)
     ensemble: Ensemble = field(default_factory=Ensemble)
+    assimilation: Assimilation = field(default_factory=Assimilation)
     compute: Compute = field(default_factory=Compute)

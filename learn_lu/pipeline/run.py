@@ -10,8 +10,8 @@ import torch
 
 from learn_lu.errors import InputError
 from learn_lu.fit.descent import Progress, no_progress
-from learn_lu.pipeline.checks import check, require_room
-from learn_lu.pipeline.config import Config
+from learn_lu.pipeline.checks import check, require_cycles, require_room
+from learn_lu.pipeline.config import STAGES, Config
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.engines import engine_for
 from learn_lu.pipeline.folder import Folder
@@ -51,8 +51,14 @@ def check_parts(config: Config) -> None:
 
 def _check_folder(config: Config, output: Folder, stages: list[Stage]) -> None:
     has_pairs = bool(output.record("pairs"))
-    if config.stage not in ("all", *(stage.name for stage in stages)):
-        raise InputError(f"With noise.path there is no stage {config.stage}; it only forecasts.")
+    names = [stage.name for stage in stages]
+    if config.stage not in ("all", *names):
+        raise InputError(f"This run has no stage {config.stage}, only {', '.join(names)}.")
+    if any(output.record(name) for name in STAGES if name not in names) and len(names) > 1:
+        raise InputError(
+            f"{output.path} holds a run with another task than {config.task}. Choose another "
+            "output; the two share their stages if they name the same cache=FOLDER."
+        )
     if config.noise.path is not None and has_pairs:
         raise InputError(
             f"{output.path} holds a run that learnt its own noise, and applying noise.path there "
@@ -80,6 +86,8 @@ def _run_stages(stages: list[Stage], upstream: str, context: Context, output: Fo
             return
         if stage.name == "pairs":
             require_room(config, len(context.pairs.names), context.pairs.grid)
+            if config.task == "assimilation":
+                require_cycles(config, context.pairs)
         upstream = stage.fingerprint(upstream)
 
 
@@ -95,7 +103,7 @@ def _make(stage: Stage, upstream: str, context: Context, output: Folder) -> None
         log.info("%s: done in %.0f s", stage.name, time.perf_counter() - began)
 
     # The report shows the run's name, which is in no fingerprint.
-    if config.cache is None or config.stage != "all" or stage.name == "verify":
+    if config.cache is None or config.stage != "all" or "report.html" in stage.files:
         write(output)
         return
     shared = Folder(Path(config.cache) / f"{stage.name}-{fingerprint}")

@@ -11,6 +11,7 @@ from typing import Any
 
 from learn_lu.io.sources import expand, is_url
 from learn_lu.io.stores import PACKAGE_VERSION
+from learn_lu.pipeline.assimilation import write_assimilation
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.fit import write_noise
@@ -47,10 +48,17 @@ def stages_of(config: Config) -> list[Stage]:
     if config.data.forecasts is not None:
         source["last lead"] = config.ensemble.lead_list[-1]
     tuned = ("ensemble.baselines", "ensemble.scheme", "ensemble.maps_per_interval")
-    return [
+    learning = [
         Stage("pairs", write_pairs, ("pairs.zarr",), source | some("model", "split", "precision")),
         Stage("maps", write_maps, ("maps.zarr",), some("transport")),
         Stage("fit", write_noise, ("noise.nc", "baseline_noise"), some("noise", "seed", *tuned)),
+    ]
+    if config.task == "assimilation":
+        files = ("scores.csv", "assimilation.nc", "report.html")
+        settings = some("assimilation", "ensemble.on_fold")
+        return [*learning, Stage("assimilate", write_assimilation, files, settings)]
+    return [
+        *learning,
         Stage("forecast", write_ensembles, ("ensemble.zarr", "baselines"), some("ensemble")),
         Stage("verify", write_verification, ("scores.csv", "diagnostics.nc", "report.html"), {}),
     ]

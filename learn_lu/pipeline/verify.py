@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from learn_lu.io import steps
 from learn_lu.io.pairs_file import PairsStore, read_rows
-from learn_lu.io.scores_file import write_scores
+from learn_lu.io.scores_file import Score, write_scores
 from learn_lu.io.stores import open_ours, write_netcdf
 from learn_lu.io.times import elapsed
 from learn_lu.pipeline.context import Context
@@ -26,16 +26,6 @@ from learn_lu.verify.scores import metrics, statistics
 
 #: Each statistic over (start, lead, channel).
 Statistics = dict[str, Tensor]
-
-
-class _Row(NamedTuple):
-    method: str
-    variable: str
-    lead: int
-    metric: str
-    value: float
-    lower: float = np.nan
-    upper: float = np.nan
 
 
 def write_verification(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
@@ -82,7 +72,7 @@ def _stacked(by_start: list[Statistics]) -> Statistics:
 
 def _rows(
     method: str, store: xr.Dataset, found: dict[str, Statistics], pairs: PairsStore
-) -> Iterator[_Row]:
+) -> Iterator[Score]:
     """Every score of one method, and for a baseline how far its CRPS lies above ours."""
     scores = metrics({key: x.mean(0) for key, x in found[method].items()}, store.sizes["member"])
     reference = found["deterministic"]["crps"].mean(0)
@@ -97,9 +87,9 @@ def _rows(
         bounds = block_interval(excess[:, i], round(lead / apart), generator) or ()
         for c, name in enumerate(pairs.names):
             for metric, values in scores.items():
-                yield _Row(method, name, lead, metric, float(values[i, c]))
+                yield Score(method, name, lead, metric, float(values[i, c]))
             if method != "transport":
                 numbers = (float(x[c]) for x in (excess[:, i].mean(0), *bounds))
-                yield _Row(method, name, lead, "crps_above_transport", *numbers)
+                yield Score(method, name, lead, "crps_above_transport", *numbers)
         for name, drift in drifts.items():
-            yield _Row(method, name, lead, "invariant_drift", drift[i])
+            yield Score(method, name, lead, "invariant_drift", drift[i])

@@ -28,6 +28,10 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "additive": {"color": COLOURS[1], "marker": "s"},
     "sppt": {"color": COLOURS[2], "marker": "^"},
     "additive_network": {"color": COLOURS[3], "marker": "D"},
+    "none": {"color": GREY, "marker": "x"},
+    "multiplicative": {"color": COLOURS[2], "marker": "^"},
+    "rtps": {"color": COLOURS[4], "marker": "v"},
+    "transport_no_drift": {"color": COLOURS[5], "marker": "o"},
     "truth": {"color": INK, "linestyle": ":", "linewidth": 1.6, "zorder": 4},
 }
 # A bin with less of the area than this is mostly sampling noise.
@@ -43,7 +47,7 @@ def scores_by_lead(run: Run) -> Picture:
     for axes, (variable, metric) in zip(sheet, cases, strict=True):
         for method in scores.methods:
             if (method, metric) != ("deterministic", "spread_skill"):
-                _line(axes, leads, scores.curve(metric, variable, method), method)
+                method_line(axes, leads, scores.curve(metric, variable, method), method)
         label = metrics[metric]
         if metric == "spread_skill":
             axes.axhspan(*CALIBRATED, color=GOOD, zorder=0)
@@ -105,7 +109,7 @@ def rank_histograms(run: Run) -> Picture | None:
         if method == OURS:
             axes.bar(ranks, heights, 0.9, color=COLOURS[0], alpha=0.25)
             axes.axhline(100 / len(areas), color=INK, linewidth=0.7, linestyle=":")
-        _line(axes, ranks, heights, method)
+        method_line(axes, ranks, heights, method)
         axes.set(xlabel="members below the truth", ylabel="share of the area (%)")
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
 
@@ -120,7 +124,7 @@ def reliability(run: Run) -> Picture | None:
     def draw(axes: Axes, method: str, sums: np.ndarray, variable: str) -> None:
         area, observed = sums.T
         kept = area > _LEAST_AREA * area.sum()
-        _line(axes, np.linspace(0, 100, len(area))[kept], 100 * observed[kept] / area[kept], method)
+        method_line(axes, np.linspace(0, 100, len(area))[kept], 100 * observed[kept] / area[kept], method)
         if method == OURS:
             _diagonal(axes)
         axes.set(xlabel="forecast probability (%)", ylabel="observed frequency (%)")
@@ -138,7 +142,7 @@ def error_by_spread(run: Run) -> Picture | None:
     def draw(axes: Axes, method: str, sums: np.ndarray, variable: str) -> None:
         area, variance, error = sums[sums[:, 0] > _LEAST_AREA * sums[:, 0].sum()].T
         order = np.argsort(variance / area)
-        _line(axes, np.sqrt(variance / area)[order], np.sqrt(error / area)[order], method)
+        method_line(axes, np.sqrt(variance / area)[order], np.sqrt(error / area)[order], method)
         axes.set(xlabel=run.label("spread", variable), ylabel=run.label("RMSE", variable))
         if method == OURS:
             _diagonal(axes)
@@ -167,10 +171,10 @@ def spectra(run: Run) -> Picture | None:
         squared = own if own in ("", "1") else f"{own}²" if own.isalpha() else f"({own})²"
         axes.set(xlabel=with_units("wavelength", units), ylabel=with_units("variance", squared))
         if (kept := power > 0).any():
-            _line(axes, lengths[kept], power[kept], source, marker="" if kept.sum() > 1 else "o")
+            method_line(axes, lengths[kept], power[kept], source, marker="" if kept.sum() > 1 else "o")
             axes.set(xscale="log", yscale="log", xlim=(1.1 * lengths.max(), lengths.min() / 1.1))
-            _log_ticks(axes.xaxis, lengths.max() / lengths.min())
-            _log_ticks(axes.yaxis, axes.dataLim.y1 / axes.dataLim.minposy)
+            log_ticks(axes.xaxis, lengths.max() / lengths.min())
+            log_ticks(axes.yaxis, axes.dataLim.y1 / axes.dataLim.minposy)
 
     caption = (
         "The variance in each ring of wavenumber, averaged over members and starts. Members above "
@@ -206,7 +210,7 @@ def _by_case(
     return picture(figure, title, caption)
 
 
-def _line(axes: Axes, x: Any, y: Any, method: str, **changes: Any) -> None:
+def method_line(axes: Axes, x: Any, y: Any, method: str, **changes: Any) -> None:
     look = _LOOKS.get(method, {"color": COLOURS[4], "marker": "v"}) | changes
     axes.plot(x, y, label=shortened(method), markevery=max(1, len(x) // 12), **look)
 
@@ -215,7 +219,7 @@ def _diagonal(axes: Axes) -> None:
     axes.axline((0, 0), slope=1, color=INK, linewidth=0.7, linestyle=":")
 
 
-def _log_ticks(axis: Any, span: float) -> None:
+def log_ticks(axis: Any, span: float) -> None:
     """Matplotlib's own labels for powers of ten need mathtext, which is off."""
     subs = (1.0,) if span > 100 else (1.0, 3.0) if span > 15 else (1.0, 2.0, 5.0)
     axis.set_major_locator(LogLocator(subs=subs, numticks=6))

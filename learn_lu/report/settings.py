@@ -38,10 +38,12 @@ def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def grouped(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """By first key, less the source that the run did not use."""
-    unused = "data" if settings.get("source") == "twin" else "twin"
+    """By first key, less the groups that the run did not use."""
+    unused = ["data" if settings.get("source") == "twin" else "twin"]
+    if settings.get("task") != "assimilation":
+        unused.append("assimilation")
     groups: dict[str, dict[str, Any]] = {}
-    for key, value in flatten({k: v for k, v in settings.items() if k != unused}).items():
+    for key, value in flatten({k: v for k, v in settings.items() if k not in unused}).items():
         group, _, rest = key.partition(".")
         groups.setdefault(group if rest else "general", {})[rest or key] = value
     return groups

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from learn_lu.io.scores_file import read_scores
+from learn_lu.report.assimilation import analysis_scores
 from learn_lu.report.comparison import Comparison
 from learn_lu.report.scores import Scores
 from learn_lu.report.settings import saved_settings
@@ -80,17 +81,23 @@ class Terminal(logging.Handler):
             self._say(f"Wrote {listing(written) or 'nothing'}")
             return
         scores = Scores(read_scores(output / "scores.csv"))
+        if (output / "assimilation.nc").exists():
+            self._say("", *analysis_scores(scores).as_text().split("\n"), "")
+        else:
+            self._show_forecast_scores(scores, output)
+        self._say(f"Report: {output / 'report.html'}")
+
+    def show_comparison(self, comparison: Comparison) -> None:
+        self._say(*comparison.summary.as_text().split("\n"), "", *comparison.notes)
+        self._say(f"Table: {comparison.table}", f"Page: {comparison.page}")
+
+    def _show_forecast_scores(self, scores: Scores, output: Path) -> None:
         variables = scores.variables[:_MOST_VARIABLES]
         leads = few(scores.leads, min(4, _MOST_ROWS // len(variables)))
         self._say("", *brief_scores(scores, variables, leads).as_text().split("\n"), "")
         self._say("Leads count intervals. Skill is 1 - CRPS / CRPS of the deterministic forecast.")
         if len(variables) * len(leads) < len(scores.cases):
             self._say(f"Every variable and lead: {output / 'scores.csv'}")
-        self._say(f"Report: {output / 'report.html'}")
-
-    def show_comparison(self, comparison: Comparison) -> None:
-        self._say(*comparison.summary.as_text().split("\n"), "", *comparison.notes)
-        self._say(f"Table: {comparison.table}", f"Page: {comparison.page}")
 
     def _close_bars(self) -> None:
         for task in self._bars.tasks:

@@ -14,6 +14,10 @@ _METHODS = {
     "additive": "additive noise",
     "sppt": "SPPT",
     "additive_network": "the additive network",
+    "none": "no inflation",
+    "multiplicative": "multiplicative inflation",
+    "rtps": "relaxation to prior spread",
+    "transport_no_drift": "transport without its drift",
 }
 
 

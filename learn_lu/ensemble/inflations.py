@@ -1,0 +1,57 @@
+"""The ways to keep a filter's ensemble from collapsing."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.noise.memory import Shocks
+
+
+class Inflation:
+    """Does nothing. A subclass acts before the analysis or after it."""
+
+    def before(self, members: Members, shocks: Shocks, dt: float) -> Members:
+        return members
+
+    def after(self, background: Tensor, analysis: Tensor) -> Tensor:
+        return analysis
+
+
+@dataclass(frozen=True)
+class Multiplicative(Inflation):
+    """Multiply the background's anomalies by `factor`."""
+
+    factor: float
+
+    def before(self, members: Members, shocks: Shocks, dt: float) -> Members:
+        return replace(members, state=_stretched(members.state, self.factor))
+
+
+@dataclass(frozen=True)
+class RelaxedSpread(Inflation):
+    """Relaxation to prior spread: σ_a ← σ_a + share (σ_b − σ_a), at each point."""
+
+    share: float
+
+    def after(self, background: Tensor, analysis: Tensor) -> Tensor:
+        prior, posterior = background.std(0), analysis.std(0)
+        ratio = torch.where(posterior > 0, prior / posterior, 1)
+        return _stretched(analysis, 1 + self.share * (ratio - 1))
+
+
+@dataclass(frozen=True)
+class Stochastic(Inflation):
+    """Perturb each member of the background. The noise's memory lasts from cycle to cycle."""
+
+    perturbation: Perturbation
+
+    def before(self, members: Members, shocks: Shocks, dt: float) -> Members:
+        return perturb_settled(self.perturbation, members, shocks, dt)
+
+
+def _stretched(ensemble: Tensor, factor: Tensor | float) -> Tensor:
+    mean = ensemble.mean(0)
+    return mean + factor * (ensemble - mean)
