@@ -15,7 +15,7 @@ class Stations:
 
     #: Indices among the wet cells, in the order of the arrays.
     cells: Tensor
-    #: (channel,): the errors' standard deviation. It is infinite for a channel that is not observed.
+    #: (channel,): the errors' standard deviation. It is infinite for an unobserved channel.
     error: Tensor
     grid: Grid
 

@@ -45,7 +45,7 @@ class Filtering:
     seed: int
 
     def cycles(self, inflation: Inflation, radius: float) -> Iterator[Cycle]:
-        """`radius` is where the localisation reaches zero, in cells. Raises if a member blows up."""
+        """The localisation reaches zero at `radius` cells. Raises if a member blows up."""
         model, count = self.forecaster, len(self.anomalies) - 1
         taper = self.stations.taper(radius * model.grid.cell_size)
         generator = torch.Generator().manual_seed(self.seed)

@@ -149,7 +149,7 @@ def _less_drift(increments: Series, pairs: Pairs, noise: Noise) -> Series:
 
 
 def _pattern(grid: Grid, interval: float, size: float) -> Noise:
-    """A pattern of root mean square `size`, with a Gaussian spectrum and a few intervals' memory."""
+    """A pattern of root mean square `size`, with a Gaussian spectrum and a short memory."""
     power = torch.exp(-((basis_of(grid).wavenumber * grid.cell_size) ** 2))
     amplitude = (band_means(power, grid) * interval / power.sum()).sqrt()[None] * size
     tail = Tail(

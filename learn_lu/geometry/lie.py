@@ -1,13 +1,13 @@
 """The Lie derivative of every tensor type, and the Itô form of the pullback built from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from learn_lu.geometry import matrices
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.tensors import DENSITY, Schema, join
+from learn_lu.geometry.tensors import DENSITY, Schema, TensorType, join
 
 
 def lie_operator(state: Tensor, schema: Schema, grid: Grid) -> Callable[[Tensor], Tensor]:
@@ -26,24 +26,37 @@ def lie_operator(state: Tensor, schema: Schema, grid: Grid) -> Callable[[Tensor]
     def lie(v: Tensor) -> Tensor:
         shear = grid.jacobian(v) if has_slots else v
         expansion = grid.divergence(v).unsqueeze(1) if has_weight else v
-        components = v.split(1, 1)
-        results = []
-        for kind, block, slopes in blocks:
-            if slopes is None:
-                results.append(grid.divergence(block.unsqueeze(2) * v.unsqueeze(1)))
-                continue
-            out = slopes[0] * components[0]
-            for slope, component in zip(slopes[1:], components[1:], strict=True):
-                out = torch.addcmul(out, slope, component)
-            if kind.weight:
-                out = torch.addcmul(out, block, expansion, value=kind.weight)
-            for slot in range(kind.rank):
-                matrix = -shear if slot < kind.upper else shear.transpose(1, 2)
-                out = out + matrices.apply(matrix, block, slot)
-            results.append(out)
-        return join(results)
+        return join(
+            [
+                grid.divergence(block.unsqueeze(2) * v.unsqueeze(1))
+                if slopes is None
+                else pointwise_lie(kind, block, slopes, v, shear, expansion)
+                for kind, block, slopes in blocks
+            ]
+        )
 
     return lie
+
+
+def pointwise_lie(
+    kind: TensorType,
+    block: Tensor,
+    slopes: Sequence[Tensor],
+    v: Tensor,
+    shear: Tensor,
+    expansion: Tensor,
+) -> Tensor:
+    """L_v θ from θ, ∇θ, v, ∇v and div v, all given at the same points."""
+    components = v.split(1, 1)
+    out = slopes[0] * components[0]
+    for slope, component in zip(slopes[1:], components[1:], strict=True):
+        out = torch.addcmul(out, slope, component)
+    if kind.weight:
+        out = torch.addcmul(out, block, expansion, value=kind.weight)
+    for slot in range(kind.rank):
+        matrix = -shear if slot < kind.upper else shear.transpose(1, 2)
+        out = out + matrices.apply(matrix, block, slot)
+    return out
 
 
 def lie_derivative(state: Tensor, v: Tensor, schema: Schema, grid: Grid) -> Tensor:

@@ -65,7 +65,9 @@ def write_assimilation(context: Context, folder: Path, attrs: dict[str, Any]) ->
             cycle = len(outcome.cycles) + 1
             log.warning("The filter %r blew up in test cycle %d, and has no scores.", method, cycle)
         if outcome.maps_split:
-            log.warning("%d maps of %r would have folded, and were split.", outcome.maps_split, method)
+            log.warning(
+                "%d maps of %r would have folded, and were split.", outcome.maps_split, method
+            )
     if all(outcome.blew_up for outcome in outcomes.values()):
         raise BlowUp("Every filter blew up. Shorten model.step, or observe more of the state.")
 

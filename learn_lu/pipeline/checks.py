@@ -156,7 +156,9 @@ def require_cycles(config: Config, pairs: PairsStore) -> None:
     settings = config.assimilation
     known = settings.variables is None or set(settings.variables) <= set(pairs.names)
     wanted = f"chosen from {', '.join(pairs.names)}"
-    _require(known and settings.variables != [], "assimilation.variables", settings.variables, wanted)
+    _require(
+        known and settings.variables != [], "assimilation.variables", settings.variables, wanted
+    )
     training = len(range(*pairs.span("training")))
     wanted = f"fewer than the {training} training pairs, from which the first ensemble is drawn"
     _require(settings.members < training, "assimilation.members", settings.members, wanted)

@@ -135,7 +135,10 @@ def _largest_changes(scores: Scores) -> Table:
     rows = [
         [
             Cell(method),
-            *(Cell(number(scores.value("invariant_drift", (n, 0), method))) for n in scores.invariants),
+            *(
+                Cell(number(scores.value("invariant_drift", (n, 0), method)))
+                for n in scores.invariants
+            ),
         ]
         for method in scores.methods
     ]

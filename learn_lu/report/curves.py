@@ -124,7 +124,9 @@ def reliability(run: Run) -> Picture | None:
     def draw(axes: Axes, method: str, sums: np.ndarray, variable: str) -> None:
         area, observed = sums.T
         kept = area > _LEAST_AREA * area.sum()
-        method_line(axes, np.linspace(0, 100, len(area))[kept], 100 * observed[kept] / area[kept], method)
+        method_line(
+            axes, np.linspace(0, 100, len(area))[kept], 100 * observed[kept] / area[kept], method
+        )
         if method == OURS:
             _diagonal(axes)
         axes.set(xlabel="forecast probability (%)", ylabel="observed frequency (%)")
@@ -171,7 +173,9 @@ def spectra(run: Run) -> Picture | None:
         squared = own if own in ("", "1") else f"{own}²" if own.isalpha() else f"({own})²"
         axes.set(xlabel=with_units("wavelength", units), ylabel=with_units("variance", squared))
         if (kept := power > 0).any():
-            method_line(axes, lengths[kept], power[kept], source, marker="" if kept.sum() > 1 else "o")
+            method_line(
+                axes, lengths[kept], power[kept], source, marker="" if kept.sum() > 1 else "o"
+            )
             axes.set(xscale="log", yscale="log", xlim=(1.1 * lengths.max(), lengths.min() / 1.1))
             log_ticks(axes.xaxis, lengths.max() / lengths.min())
             log_ticks(axes.yaxis, axes.dataLim.y1 / axes.dataLim.minposy)

@@ -41,7 +41,9 @@ def invariant_changes(history: xr.Dataset) -> Picture | None:
         return None
     figure, sheet = charts(changes.sizes["invariant"], 2)
     for axes, name in zip(sheet, changes["invariant"].values, strict=True):
-        _by_cycle(axes, changes.sel(invariant=name).where(lambda x: x > 0), history.attrs["spin_up"])
+        _by_cycle(
+            axes, changes.sel(invariant=name).where(lambda x: x > 0), history.attrs["spin_up"]
+        )
         limits = 0.3 * float(changes.where(changes > 0).min()), 3 * float(changes.max())
         axes.set(ylim=limits, title=shortened(name, 50), ylabel="relative change", yscale="log")
         axes.yaxis.set_major_locator(LogLocator(numticks=6))

@@ -13,7 +13,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.lie import lie_operator
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.pullback import pull
-from learn_lu.geometry.solvers import adjoint, conjugate_gradients
+from learn_lu.geometry.solvers import adjoint, conjugate_gradients, dot
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import Schema
 
@@ -25,6 +25,8 @@ class Point:
     waves: Tensor
     moved: Tensor
     inverse_deformation: Tensor
+    #: The misfit alone, and with the penalty.
+    error: Tensor
     cost: Tensor
 
     def take(self, pairs: Tensor) -> "Point":
@@ -128,8 +130,9 @@ class Misfit:
             undo = self.grid.spread(torch.eye(n, dtype=waves.dtype, device=waves.device))
             moved, undo = self.forecast, undo.expand(len(waves), n, n, *self.grid.shape)
         misfit = self.weights * self.grid.mean(self.observed * (moved - self.truth).square())
-        roughness = (self._roughness() * waves.square()).flatten(1).sum(1)
-        return Point(waves, moved, undo, misfit.sum(1) + self.penalty * roughness)
+        roughness = (self.roughness * waves.square()).flatten(1).sum(1)
+        error = misfit.sum(1)
+        return Point(waves, moved, undo, error, error + self.penalty * roughness)
 
     def newton_step(self, point: Point) -> Tensor:
         """Changing d by δ changes T*θ by the Lie derivative of T*θ along F⁻¹δ."""
@@ -149,7 +152,7 @@ class Misfit:
         # The divergent part is far stiffer than the rest, so each part is scaled on its own.
         advection, expansion, shear = (self.each_wave(x) for x in self.stiffness.unbind(1))
         divergent = self.each_wave(grid.table([1] + [0] * (grid.ndim - 1))).transpose(0, 1)
-        penalty = self.each_wave(self.penalty) * self._roughness()
+        penalty = self.each_wave(self.penalty) * self.roughness
         diagonal = advection + (divergent * expansion + shear) * basis.resolved.square() + penalty
         scale = diagonal.where(diagonal > 0, 1).rsqrt()
 
@@ -159,9 +162,12 @@ class Misfit:
             return pulled.addcmul_(penalty, waves).mul_(scale)
 
         downhill = scale * (pull_on_waves(self.truth - point.moved) - penalty * point.waves)
-        return scale * conjugate_gradients(normal, downhill, tolerance=0.02, iterations=30)[0]
+        # A slope that promises far less than a negligible gain is not worth following.
+        enough = (self.negligible / 30 / dot(downhill, downhill)).sqrt().clamp(0.02, 1)
+        return scale * conjugate_gradients(normal, downhill, tolerance=enough, iterations=30)[0]
 
-    def _roughness(self) -> Tensor:
+    @property
+    def roughness(self) -> Tensor:
         grid = self.grid
         lowest = 2 * math.pi / max(grid.shape)
         return grid.cached(

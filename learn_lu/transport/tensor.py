@@ -1,6 +1,7 @@
 """The map that best explains all fields at once, each by its own tensor type."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,11 +14,15 @@ from learn_lu.geometry.maps import Map
 from learn_lu.geometry.pullback import pull
 from learn_lu.geometry.tensors import Schema
 from learn_lu.transport.base import Estimate, Estimator, assess, check_limits
-from learn_lu.transport.misfit import Misfit
+from learn_lu.transport.long_waves import long_step
+from learn_lu.transport.misfit import Misfit, Point
 
 CANDIDATES = (1e3, 1e2, 1e1, 1.0, 1e-1, 1e-2)
 # Widths in cells of the blurs that lead to maps too long for one linearisation.
 BLURS = (6.0, 3.0, 1.5)
+_FAR = 0.4
+
+Direction = Callable[[Misfit, Point], Tensor]
 
 
 @dataclass(frozen=True)
@@ -79,41 +84,60 @@ class TensorFit(Estimator):
         return assess(map_, forecast, truth, schema, converged)
 
     def _solve(self, misfit: Misfit) -> tuple[Tensor, Tensor]:
+        """The long waves first. Only pairs that they leave unexplained go on to the short ones."""
         waves = misfit.no_waves()
-        far = misfit.shift > 0.4
-        if far.any():
-            for width in BLURS:
-                if width <= max(misfit.grid.shape) / 10:
-                    blurred = misfit.take(far).blurred(width)
-                    waves[far], _ = _minimise(blurred, waves[far], 0.5, 2)
-        waves, converged = _minimise(misfit, waves, self.tolerance, self.iterations)
+        _approach(misfit, waves, misfit.shift > _FAR, BLURS[1:2], long_step)
+        waves, error, _ = _minimise(misfit, waves, long_step, 0.5, 8)
+        converged = error <= misfit.negligible
+        if (rest := ~converged).any():
+            misfit, start = misfit.take(rest), waves[rest]
+            far = misfit.shift * (error[rest] / misfit.weights.shape[1]).sqrt() > _FAR
+            _approach(misfit, start, far, BLURS, Misfit.newton_step)
+            waves[rest], _, converged[rest] = _minimise(
+                misfit, start, Misfit.newton_step, self.tolerance, self.iterations
+            )
         return misfit.basis.synthesise_vector(waves), converged
 
 
-def _minimise(misfit: Misfit, waves: Tensor, tolerance: float, steps: int) -> tuple[Tensor, Tensor]:
-    """Damped Gauss–Newton steps. A pair leaves the batch when its own cost stops falling."""
+def _approach(
+    misfit: Misfit, waves: Tensor, far: Tensor, blurs: Sequence[float], direction: Direction
+) -> None:
+    """Improve the `waves` of the `far` pairs in place, on ever less blurred fields."""
+    for width in blurs if far.any() else ():
+        if width <= max(misfit.grid.shape) / 10:
+            blurred = misfit.take(far).blurred(width)
+            waves[far] = _minimise(blurred, waves[far], direction, 0.5, 2)[0]
+
+
+def _minimise(
+    misfit: Misfit, waves: Tensor, direction: Direction, tolerance: float, steps: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Damped Gauss–Newton steps. A pair leaves the batch when its own cost stops falling.
+
+    Returns the waves, their misfit and `converged`.
+    """
     solution = waves.clone()
     converged = torch.zeros(len(waves), dtype=torch.bool, device=waves.device)
     pairs = torch.arange(len(waves), device=waves.device)
     point = misfit.at(waves)
-    damping = torch.ones_like(point.cost)
+    error, damping = point.error.clone(), torch.ones_like(point.cost)
     for _ in range(steps):
-        step = misfit.newton_step(point)
+        step = direction(misfit, point)
         trial = misfit.at(point.waves + step * misfit.each_wave(damping))
         better = trial.cost <= point.cost
         change = (trial.cost - point.cost).abs()
-        done = (change <= damping * tolerance * point.cost) | (trial.cost <= misfit.negligible)
+        done = (change <= damping * tolerance * point.cost) | (trial.error <= misfit.negligible)
         point = point.updated(trial, better)
         damping = torch.where(better, 2 * damping, damping / 3).clamp(max=1)
         # A cost that no step along the gradient lowers is at its minimum too.
         done |= damping < 0.02
-        solution[pairs], converged[pairs] = point.waves, done
+        solution[pairs], error[pairs], converged[pairs] = point.waves, point.error, done
         if done.all():
             break
         if done.any():
             pairs, damping = pairs[~done], damping[~done]
             misfit, point = misfit.take(~done), point.take(~done)
-    return solution, converged
+    return solution, error, converged
 
 
 def _held_out(grid: Grid, channels: int) -> Tensor:
