@@ -34,7 +34,7 @@ class TensorFit(Estimator):
             By default it is the value that best predicts cells left out of the fit. A pair
             whose map would fold gets more.
         tolerance: Stop when a step lowers the cost by less than this share.
-        iterations: The most Gauss–Newton steps.
+        iterations: The most Gauss–Newton steps over all waves.
     """
 
     smoothness: float | None = None
@@ -87,7 +87,7 @@ class TensorFit(Estimator):
         """The long waves first. Only pairs that they leave unexplained go on to the short ones."""
         waves = misfit.no_waves()
         _approach(misfit, waves, misfit.shift > _FAR, BLURS[1:2], long_step)
-        waves, error, _ = _minimise(misfit, waves, long_step, 0.5, 8)
+        waves, error, _ = _minimise(misfit, waves, long_step, 0.5, min(8, self.iterations // 2))
         converged = error <= misfit.negligible
         if (rest := ~converged).any():
             misfit, start = misfit.take(rest), waves[rest]
