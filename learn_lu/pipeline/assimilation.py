@@ -160,6 +160,9 @@ def _scores(
     found = {m: outcome.stacked(skip) for m, outcome in outcomes.items() if not outcome.blew_up}
     for method, by_cycle in found.items():
         scores = metrics({key: x.mean(0) for key, x in by_cycle.items()}, members)
+        if "none" in found:
+            reference = found["none"]["crps"].mean(0)
+            scores["skill"] = torch.where(reference > 0, 1 - scores["crps"] / reference, 0)
         for metric, values in scores.items():
             for (lead, c), value in np.ndenumerate(values.numpy()):
                 yield Score(method, names[c], lead, metric, float(value))
@@ -186,13 +189,13 @@ def _history(outcomes: dict[str, _Outcome], context: Context, invariants: list[s
             for key, values in curves.items():
                 values[row, :reached] = metrics(outcome.stacked(), members)[key]
     arrays: dict[str, Any] = {
-        key: (("method", "cycle", "lead", "variable"), values) for key, values in curves.items()
+        key: (("inflation", "cycle", "lead", "variable"), values) for key, values in curves.items()
     }
-    arrays["invariant_change"] = (("method", "cycle", "invariant"), changes)
+    arrays["invariant_change"] = (("inflation", "cycle", "invariant"), changes)
     for key in ("strength", "radius", "blew_up", "maps_split"):
-        arrays[key] = ("method", [getattr(outcome, key) for outcome in outcomes.values()])
+        arrays[key] = ("inflation", [getattr(outcome, key) for outcome in outcomes.values()])
     coords = {
-        "method": list(outcomes),
+        "inflation": list(outcomes),
         "cycle": np.arange(1, shape[1] + 1),
         "lead": [0, 1],
         "variable": pairs.names,

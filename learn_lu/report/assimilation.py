@@ -111,8 +111,8 @@ def _margin(shares: Sequence[float]) -> str:
 
 def _doubts(history: xr.Dataset) -> list[str]:
     notes = []
-    for method in history["method"].values:
-        one = history.sel(method=method)
+    for method in history["inflation"].values:
+        one = history.sel(inflation=method)
         if one["blew_up"]:
             cycle = int(np.isfinite(one["rmse"].values[:, 0, 0]).sum()) + 1
             notes.append(f"The filter '{method}' blew up in cycle {cycle}, and has no scores.")
@@ -125,7 +125,7 @@ def _tuned(history: xr.Dataset) -> Table:
     rows = [
         [Cell(str(method)), Cell(ratio(strength) if strength else ""), Cell(f"{radius:.1f}")]
         for method, strength, radius in zip(
-            *(history[key].values for key in ("method", "strength", "radius")), strict=True
+            *(history[key].values for key in ("inflation", "strength", "radius")), strict=True
         )
     ]
     return Table([("", "inflation"), ("", "strength"), ("", "localisation (cells)")], rows)

@@ -59,8 +59,8 @@ def invariant_changes(history: xr.Dataset) -> Picture | None:
 
 
 def _by_cycle(axes: Axes, values: xr.DataArray, spin_up: int) -> None:
-    for method in values["method"].values:
-        curve = values.sel(method=method).values
+    for method in values["inflation"].values:
+        curve = values.sel(inflation=method).values
         if np.isfinite(curve).any():
             method_line(axes, values["cycle"].values, curve, str(method), linewidth=1)
     axes.axvline(spin_up, color=GREY, linestyle=":")
