@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, sparse
 from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.kernels.stencil import HALO
 
 # Hugging a coast, a path advances half a cell a step, so it can follow one for six cells.
 _STEPS = 12
@@ -79,6 +81,20 @@ class Coast:
                     factor = np.where(land, np.minimum(factor, (distance - 0.5) / 2), factor)
             factors.append(factor * self.grid.mask)
         return self.grid.table(factors)
+
+    @cached_property
+    def offshore(self) -> Tensor | None:
+        """0 where a centred difference would reach land or an open edge, else 1. None if all 1."""
+        clear = self.grid.mask
+        for p, axis in enumerate(self.grid.axes):
+            ends = [end != "open" for end in axis.ends]
+            margins = [(HALO, HALO) if q == p else (0, 0) for q in reversed(range(clear.ndim))]
+            if axis.periodic:
+                wide = np.pad(clear, margins, mode="wrap")
+            else:
+                wide = np.pad(clear, margins, constant_values=ends)
+            clear = sliding_window_view(wide, 2 * HALO + 1, -1 - p).min(-1)
+        return None if clear.all() else self.grid.table(clear)
 
     @cached_property
     def _stride(self) -> Tensor:

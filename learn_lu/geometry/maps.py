@@ -1,7 +1,7 @@
 """The map T(x) = x + d(x), and what it does to the values that it reads."""
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -91,9 +91,11 @@ class Map:
             padded = self.grid.pad(slope, odd=axis, rank=rank + axis)
             length = (offsets[:, None, axis : axis + 1] / 2).expand_as(points[:, :, :1])
             near = near + self._sweep(padded, points, length)[:, :, 0]
-        if self.nearness is None:
+        # Where a map comes in over an edge, slopes are taken downwind, and would amplify.
+        shares = [s for s in (self.nearness, Coast.of(self.grid).offshore) if s is not None]
+        if not shares:
             return self.grid.realign(near, offsets, rank)
-        blend = torch.lerp(self._read(fields, rank), near, self.nearness)
+        blend = torch.lerp(self._read(fields, rank), near, reduce(torch.mul, shares))
         return self.grid.realign(blend, self._landing, rank)
 
     def swept_flux(self, density: Tensor) -> Tensor:

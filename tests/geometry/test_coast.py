@@ -10,6 +10,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.lie import lie_derivative
 from learn_lu.geometry.pullback import pullback
 from learn_lu.geometry.sphere import Sphere
+from learn_lu.geometry.tensors import Schema
 from tests.geometry import exact
 from tests.geometry.exact import SLOTS, randn, schema_of, waves
 
@@ -108,3 +109,15 @@ def test_basins_join_across_a_periodic_seam():
     ]
     assert shares[0] == pytest.approx([0, 1])
     assert shares[1] == pytest.approx([0, 3 / 7, 4 / 7])
+
+
+@pytest.mark.parametrize("mask", [None, exact.two_basins().mask], ids=["open edges", "and land"])
+@pytest.mark.parametrize("cells", [0.05, 0.2, -0.35])
+def test_a_steady_map_that_comes_in_over_an_edge_keeps_a_scalar_near_its_range(mask, cells):
+    grid = Grid.box((16, 20), boundaries="open", mask=mask)
+    x, y = grid.coordinates
+    state, schema = (torch.sin(x + y) * grid.wet)[None, None], Schema.parse({"q": "scalar"}, 2)
+    d = cells * grid.cell_size * torch.stack([1 + torch.sin(y) / 3, torch.cos(x) / 2])[None]
+    for _ in range(300):
+        state = pullback(state, d, schema, grid, Folds())
+    assert state.abs().max() < 1.5
