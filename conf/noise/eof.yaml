@@ -1,5 +1,4 @@
 # A steady drift and EOFs with a tuned amplitude: a and e alone, for use in any model.
 tail: false
 flow_dependent: false
-calibration:
-  steps: 0
+calibrate: false

@@ -36,6 +36,8 @@ class Recipe:
     memory: bool = True
     tail: bool = False
     flow_dependent: bool = False
+    #: Whether to take gradient steps through the model, which must then be differentiable.
+    calibrate: bool = True
     #: "salt" or "lu" replaces the learnt drift.
     preset: str | None = None
     incompressible: bool = False
@@ -127,7 +129,7 @@ class Lessons:
         validation = Trials.of(self.forecaster, self.validation, settings.validation_leads)
         if perturbation.noise.network is None:
             settings = replace(settings, steps=min(settings.steps, _STEPS_FOR_GAINS))
-        if settings.steps:
+        if recipe.calibrate and settings.steps:
             perturbation, _ = tune_amplitude(perturbation, validation, settings)
             training = Trials.of(self.forecaster, self.training, settings.leads)
             tick = self.progress("calibration", settings.steps)

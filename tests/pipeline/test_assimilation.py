@@ -19,7 +19,8 @@ def test_inflations_are_compared_and_only_transport_conserves():
     assert set(change["invariant"].values) == {"mass", "energy", "momentum_x", "momentum_y"}
     assert change.sel(inflation=["transport", "transport_no_drift"]).max() < 1e-14
     assert (
-        change.sel(inflation=["multiplicative", "rtps", "additive"], invariant="energy").min() > 1e-7
+        change.sel(inflation=["multiplicative", "rtps", "additive"], invariant="energy").min()
+        > 1e-7
     )
 
     rmse = score("rmse")

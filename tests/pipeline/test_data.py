@@ -163,3 +163,17 @@ def test_a_users_own_model_runs_and_an_edit_to_it_redoes_the_pairs(data, monkeyp
 
     assert np.allclose(warming(OWN_MODEL), 2.16, atol=1e-3)
     assert np.allclose(warming(OWN_MODEL.replace("* dt", "* dt * 2")), 4.32, atol=1e-3)
+
+
+def test_plain_modes_are_tuned_without_the_models_gradients(data, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("in_numpy.py").write_text(
+        "class Still:\n"
+        "    def __call__(self, state, grid, dt):\n"
+        "        return state.new_tensor(state.numpy())\n"
+    )
+    tuned = (
+        "noise.amplitude=auto noise.calibration.validation_leads=2 ensemble.baselines=[additive]"
+    )
+    learn(f"{DATA} {tuned} model=own model.name=in_numpy:Still")
+    assert load("out/noise.nc").attrs["amplitude"] != 1
