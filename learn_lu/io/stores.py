@@ -155,7 +155,7 @@ class ZarrWriter:
 def require_storable(names: Collection[str], taken: Collection[Any]) -> None:
     """Refuse names that Zarr reads as paths, or that one of our own coordinates has `taken`."""
     for name in names:
-        if "/" in name or name.startswith("__") or name in (".", "..", *taken):
+        if {"/", "\\"} & set(name) or name.startswith("__") or name in (".", "..", *taken):
             raise InputError(f"Our Zarr stores cannot hold a variable named {name!r}. Rename it.")
 
 

@@ -63,8 +63,8 @@ def long_step(misfit: Misfit, point: Point) -> Tensor:
     undo, responses = sample(point.inverse_deformation).transpose(1, 2), []
     for kind, block in misfit.schema.split(point.moved):
         slopes = sample(grid.gradient(block, kind.rank)).transpose(1, 2)
-        slopes = matrices.apply(undo, slopes.flatten(1, 2)).view(slopes.shape).unbind(1)
-        responses.append((kind, sample(block), slopes))
+        slopes = matrices.apply(undo, slopes.flatten(1, 2)).view(slopes.shape)
+        responses.append((kind, sample(block), slopes.unbind(1)))
 
     observed = sample(torch.ones_like(point.moved[:1]) * misfit.observed)
     root = (misfit.weights[..., None, None] * observed / len(waves.cells)).sqrt()
