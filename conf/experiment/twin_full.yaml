@@ -10,7 +10,7 @@ twin:
   pairs: 1300
 noise:
   network: {steps: 1500}
-  calibration: {steps: 600, leads: 6, validation_leads: 10}
+  calibration: {steps: 900, leads: 6, validation_leads: 10}
 ensemble:
   baselines: [additive, sppt]
   leads: [1, 4, 10, 25]

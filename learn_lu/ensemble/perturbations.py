@@ -16,6 +16,9 @@ from learn_lu.models.base import Model
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import solenoidal, step_drifts
 
+# In units of the tendency's root mean square.
+_LARGEST_TENDENCY = 3.0
+
 
 @dataclass(frozen=True)
 class Perturbation(ABC):
@@ -85,8 +88,11 @@ class Additive(Perturbation):
 class Sppt(Perturbation):
     """Multiply the model's tendency by 1 + r, with one pattern r = increment / dt for all fields.
 
-    As in operational use, r is clipped to ±1 so that no tendency changes sign.
+    As in operational use, r is clipped to ±1 so that no tendency changes sign. Scaling a whole
+    interval's change amplifies the fastest waves, so the tendency that r multiplies is clipped too.
     """
 
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
-        return state + (increment / dt).clamp(-1, 1) * (state - before)
+        grid, change = self.noise.grid, state - before
+        limit = _LARGEST_TENDENCY * grid.spread(grid.mean(change.detach().square()).sqrt())
+        return state + (increment / dt).clamp(-1, 1) * change.clamp(-limit, limit)

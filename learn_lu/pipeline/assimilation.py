@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +15,15 @@ from torch import Tensor
 
 from learn_lu.ensemble.inflations import Inflation, Multiplicative, RelaxedSpread, Stochastic
 from learn_lu.ensemble.letkf import Stations
-from learn_lu.ensemble.perturbations import Additive, Transport
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import BlowUp, InputError
 from learn_lu.fit.filtering import Filtering, climb
 from learn_lu.fit.series import evenly
 from learn_lu.geometry.folds import Folds
-from learn_lu.io import noise_file
 from learn_lu.io.scores_file import Score, write_scores
 from learn_lu.io.stores import require_memory, write_netcdf
 from learn_lu.pipeline.context import Context
+from learn_lu.pipeline.methods import learnt
 from learn_lu.report.assimilation import write_filter_report
 from learn_lu.verify.bootstrap import block_interval
 from learn_lu.verify.scores import metrics, statistics
@@ -114,16 +113,10 @@ def _inflations(context: Context, method: str) -> Callable[[float], Inflation]:
     if method in _STRENGTHS:
         plain = {"multiplicative": Multiplicative, "rtps": RelaxedSpread}
         return plain.get(method, lambda strength: Inflation())
-    pairs, model, moves = context.pairs, context.model, method.startswith("transport")
-    path = context.folder / ("noise.nc" if moves else f"baseline_noise/{method}.nc")
-    noise = noise_file.decode(noise_file.as_noise(path), pairs.layout, pairs.names, vector=moves)
-    noise = noise.like(context.like)
-    if not moves:
-        return lambda factor: Stochastic(Additive(noise.scaled(factor), model))
-    if method == "transport_no_drift":
-        noise = noise.without_drift()
-    on_fold, scheme = context.config.ensemble.on_fold, context.config.ensemble.scheme
-    return lambda factor: Stochastic(Transport(noise.scaled(factor), model, Folds(on_fold), scheme))
+    fitted = learnt(context, method.removesuffix("_no_drift"))
+    noise = fitted.noise.without_drift() if method.endswith("_no_drift") else fitted.noise
+    on_fold = context.config.ensemble.on_fold
+    return lambda k: Stochastic(replace(fitted, noise=noise.scaled(k), folds=Folds(on_fold)))
 
 
 def _filtering(context: Context, period: str, most: int | None) -> Filtering:

@@ -1,6 +1,5 @@
 """Stage 3: learn the noise, and each baseline's in the same way, without the test period."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,11 +15,9 @@ from learn_lu.io import noise_file, steps
 from learn_lu.io.pairs_file import PERIODS, read_rows
 from learn_lu.io.stores import open_ours, write_netcdf
 from learn_lu.kernels.fusion import fusing
-from learn_lu.models.persistence import Persistence
 from learn_lu.noise.noise import Noise
 from learn_lu.pipeline.context import Context
-
-log = logging.getLogger(__name__)
+from learn_lu.pipeline.methods import baselines, noise_path
 
 
 def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
@@ -63,7 +60,7 @@ def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
         transport = partial(Transport, model=model, scheme=config.ensemble.scheme)
         fit, amplitude = lessons("transport").learn(transport, increments, recipe, vector=True)
         shares = noise_file.explained_variance(fit.explained, fit.explained_held_out)
-        save(folder / "noise.nc", fit.noise, amplitude, **shares)
+        save(noise_path(folder, "transport"), fit.noise, amplitude, **shares)
 
         # Baselines always get the tail, choose their own modes, and minimise their CRPS alone.
         fair = replace(
@@ -78,7 +75,7 @@ def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
         )
         errors = [period.errors() for period in (training, validation)]
         for method in baselines(context):
-            path = folder / "baseline_noise" / f"{method}.nc"
+            path = noise_path(folder, method)
             if method == "sppt":
                 save(path, *lessons(method).learn_sppt(fair), ["pattern"])
                 continue
@@ -87,11 +84,3 @@ def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
                 partial(Additive, model=model), errors, own, vector=False
             )
             save(path, fit.noise, amplitude, pairs.names)
-
-
-def baselines(context: Context) -> list[str]:
-    """Those asked for, less SPPT where the model has no tendency to perturb."""
-    still = isinstance(context.model, Persistence)
-    return [
-        m for m in dict.fromkeys(context.config.ensemble.baselines) if not (m == "sppt" and still)
-    ]

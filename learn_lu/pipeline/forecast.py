@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import xarray as xr
 
 from learn_lu.ensemble.forecasts import forecast
-from learn_lu.ensemble.perturbations import Additive, Perturbation, Sppt, Transport
+from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.errors import BlowUp
 from learn_lu.fit.series import CHUNK_VALUES
@@ -23,7 +22,7 @@ from learn_lu.io.times import time_of_day
 from learn_lu.kernels.fusion import fusing
 from learn_lu.noise.memory import Shocks
 from learn_lu.pipeline.context import UPDATES_PER_INTERVAL, Context, in_chunks
-from learn_lu.pipeline.fit import baselines
+from learn_lu.pipeline.methods import baselines, learnt, perturbation_of
 from learn_lu.pipeline.starts import Starts, in_files, in_test_period
 
 log = logging.getLogger(__name__)
@@ -37,23 +36,24 @@ def write_ensembles(context: Context, folder: Path, attrs: dict[str, Any]) -> No
     starts = in_test_period(context)
     _Ensemble.of(context, starts, "deterministic", None).write(context, folder, attrs)
     for method in baselines(context):
-        noise = noise_file.as_noise(context.folder / "baseline_noise" / f"{method}.nc")
+        ensemble = _Ensemble.of(context, starts, method, learnt(context, method))
         try:
-            _Ensemble.of(context, starts, method, noise).write(context, folder, attrs)
+            ensemble.write(context, folder, attrs)
         except BlowUp as error:
             remove(ensemble_path(folder, method))
             attrs = attrs | {"blew_up": [*attrs.get("blew_up", []), method]}
             log.warning("The baseline %s has no scores: %s", method, error)
-    noise = noise_file.as_noise(context.folder / "noise.nc")
-    _Ensemble.of(context, starts, "transport", noise).write(context, folder, attrs)
+    ours = learnt(context, "transport")
+    _Ensemble.of(context, starts, "transport", ours).write(context, folder, attrs)
 
 
 def apply_saved_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
     """Forecast from the states in `data.path`, with no training data at hand."""
-    noise = noise_file.as_noise(context.config.noise.path)
-    _Ensemble.of(context, in_files(context, noise), "transport", noise).write(
-        context, folder, attrs
-    )
+    stored = noise_file.as_noise(context.config.noise.path)
+    starts = in_files(context, stored)
+    noise = noise_file.decode(stored, starts.layout, starts.names, vector=True)
+    ours = perturbation_of(context, "transport", noise, starts.model)
+    _Ensemble.of(context, starts, "transport", ours).write(context, folder, attrs)
 
 
 class _Chunk(NamedTuple):
@@ -76,14 +76,15 @@ class _Ensemble:
     members: int
 
     @staticmethod
-    def of(context: Context, starts: Starts, method: str, noise: xr.Dataset | None) -> "_Ensemble":
+    def of(
+        context: Context, starts: Starts, method: str, perturbation: Perturbation | None
+    ) -> "_Ensemble":
         settings, grid = context.config.ensemble, starts.layout.grid
-        perturbation = None if noise is None else _perturbation(context, starts, method, noise)
         often = settings.maps_per_interval
         forecaster = Forecaster(
             starts.model, grid, starts.interval, perturbation, often, audit=True
         )
-        return _Ensemble(method, starts, forecaster, 1 if noise is None else settings.members)
+        return _Ensemble(method, starts, forecaster, settings.members if perturbation else 1)
 
     def write(self, context: Context, folder: Path, attrs: dict[str, Any]) -> None:
         starts, leads = self.starts, context.config.ensemble.lead_list
@@ -125,13 +126,3 @@ class _Ensemble:
         assert result.drift is not None
         states = starts.layout.restore(result.states)
         return _Chunk(states, result.drift.numpy(), folds.maps - maps, folds.split - split)
-
-
-def _perturbation(
-    context: Context, starts: Starts, method: str, stored: xr.Dataset
-) -> Perturbation:
-    settings, ours = context.config.ensemble, method == "transport"
-    noise = noise_file.decode(stored, starts.layout, starts.names, vector=ours).like(context.like)
-    if ours:
-        return Transport(noise, starts.model, Folds(settings.on_fold), settings.scheme)
-    return Sppt(noise, starts.model) if method == "sppt" else Additive(noise, starts.model)

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from learn_lu.ensemble.perturbations import Additive, Sppt, Transport
 from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.io import noise_file
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.context import Context
+from learn_lu.pipeline.methods import learnt
 from learn_lu.report.settings import saved_settings
 
 
@@ -18,12 +17,5 @@ def reopen(folder: Path) -> Context:
 
 
 def forecaster(run: Context, method: str, *, audit: bool = False) -> Forecaster:
-    pairs, ours, perturbation = run.pairs, method == "transport", None
-    if method != "deterministic":
-        stored = noise_file.as_noise(
-            run.folder / ("noise.nc" if ours else f"baseline_noise/{method}.nc")
-        )
-        noise = noise_file.decode(stored, pairs.layout, pairs.names, vector=ours).like(run.like)
-        kind = Transport if ours else Sppt if method == "sppt" else Additive
-        perturbation = kind(noise, run.model)
+    pairs, perturbation = run.pairs, None if method == "deterministic" else learnt(run, method)
     return Forecaster(run.model, pairs.grid, pairs.interval, perturbation, audit=audit)

@@ -51,8 +51,11 @@ def test_sppt_scales_the_tendency_and_never_reverses_it():
     change = plain.advance(STARTS[:1]) - STARTS[0]
     noisy = replace(plain, perturbation=Sppt(uniform_noise(1, 0.3), MODEL))
     changes = members_of(noisy, [0], [1], 40).states[0, 0] - STARTS[0]
-    factors = (changes * change).sum((1, 2, 3)) / change.square().sum()
-    torch.testing.assert_close(changes, factors.view(-1, 1, 1, 1) * change)
+    limit = 3 * change.square().mean((2, 3), keepdim=True).sqrt()
+    assert (change.abs() > limit).any()
+    clipped = change.clamp(-limit, limit)
+    factors = 1 + ((changes - change) * clipped).sum((1, 2, 3)) / clipped.square().sum()
+    torch.testing.assert_close(changes, change + (factors.view(-1, 1, 1, 1) - 1) * clipped)
     assert [factors.min(), factors.median(), factors.max()] == [
         pytest.approx(0),
         pytest.approx(1, abs=0.4),
