@@ -1,5 +1,6 @@
 """Perturb an ensemble once, as a filter does between its forecast and its analysis."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from learn_lu.api.arguments import duration, model_for, seed_from
 from learn_lu.api.clock import clock_of, valid_time
 from learn_lu.api.fields import Batch, Fields, precision
+from learn_lu.ensemble import stretching
 from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Members, perturb_settled
@@ -39,6 +41,7 @@ def inflate(
     seed: int | None = None,
     memory: bool | xr.DataArray = False,
     centre: bool = False,
+    stretch: float = 0.0,
     scheme: str = "finite",
     on_fold: str = "split",
     periodic: Names = None,
@@ -59,8 +62,14 @@ def inflate(
         memory: True continues from the ensemble's variable `noise_memory`, if it has one, and
             returns it updated. That variable can also be passed here.
         centre: Subtract the members' mean map, drift included, so that the mean is not displaced.
+        stretch: First widen the ensemble by about this share, such as 0.05, with maps that move
+            each member's features away from the mean's. Each level gets maps of its own.
         scheme: "finite" is the pullback; "ito" is θ + M dt + N_i Δη_i.
     """
+    if not (isinstance(stretch, Real) and 0 <= stretch <= 1):
+        raise InputError(
+            f"`stretch` is a share from 0 to 1, got {stretch!r}. For a factor of 1.05, give 0.05."
+        )
     stored, data = noise_file.as_noise(noise), open_any(ensemble)
     edges = Edges(periodic, walls, open_edges)
     given = Fields.of(data, model_for(tensors, model), edges, stored.sizes["component"], stored)
@@ -76,7 +85,11 @@ def inflate(
     cycle = noise_file.daily_cycle_of(stored, given.names, given.layout)
     daily = 0 if cycle is None or clock is None else at_time_of_day(cycle.to(state), clock)
     past = _recall(data, memory, (size, random.size), state)
-    members = Members(state - daily, past, None if clock is None else (clock - step) % DAY)
+    state = state - daily
+    if stretch:
+        how = stretch, given.model, random.grid, transport.folds
+        state = torch.cat([stretching.stretch(group, *how) for group in state.split(size)])
+    members = Members(state, past, None if clock is None else (clock - step) % DAY)
     # Every group of members draws the same numbers, so all levels share a member's map.
     shocks = Shocks.seeded(seed_from(seed), [0] * (len(state) // size), size, state.device)
     if step:

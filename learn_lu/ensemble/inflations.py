@@ -7,6 +7,7 @@ from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.ensemble.stretching import stretch
 from learn_lu.noise.memory import Shocks
 
 
@@ -27,7 +28,7 @@ class Multiplicative(Inflation):
     factor: float
 
     def before(self, members: Members, shocks: Shocks, dt: float) -> Members:
-        return replace(members, state=_stretched(members.state, self.factor))
+        return replace(members, state=_widened(members.state, self.factor))
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class RelaxedSpread(Inflation):
     def after(self, background: Tensor, analysis: Tensor) -> Tensor:
         prior, posterior = background.std(0), analysis.std(0)
         ratio = torch.where(posterior > 0, prior / posterior, 1)
-        return _stretched(analysis, 1 + self.share * (ratio - 1))
+        return _widened(analysis, 1 + self.share * (ratio - 1))
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,17 @@ class Stochastic(Inflation):
     """Perturb each member of the background. The noise's memory lasts from cycle to cycle."""
 
     perturbation: Perturbation
+    #: The share by which a map first widens the anomalies.
+    stretch: float = 0.0
 
     def before(self, members: Members, shocks: Shocks, dt: float) -> Members:
-        return perturb_settled(self.perturbation, members, shocks, dt)
+        how = self.perturbation
+        if self.stretch:
+            wider = stretch(members.state, self.stretch, how.model, how.noise.grid, how.folds)
+            members = replace(members, state=wider)
+        return perturb_settled(how, members, shocks, dt)
 
 
-def _stretched(ensemble: Tensor, factor: Tensor | float) -> Tensor:
+def _widened(ensemble: Tensor, factor: Tensor | float) -> Tensor:
     mean = ensemble.mean(0)
     return mean + factor * (ensemble - mean)

@@ -15,7 +15,7 @@ from learn_lu.ensemble.letkf import Stations, analyse
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import BlowUp
 from learn_lu.fit.trials import Pairs, spread_penalty
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import CentredShocks
 
 # The first ensemble's error and spread, as a share of the climate's variability.
 _FIRST_ERROR = 0.3
@@ -49,7 +49,7 @@ class Filtering:
         model, count = self.forecaster, len(self.anomalies) - 1
         taper = self.stations.taper(radius * model.grid.cell_size)
         generator = torch.Generator().manual_seed(self.seed)
-        shocks = Shocks.seeded(self.seed, [0], count, self.anomalies.device)
+        shocks = CentredShocks.seeded(self.seed, [0], count, self.anomalies.device)
         members = self.pairs.members(self.rows[:1], count, model.interval)
         state = members.state + _FIRST_ERROR * (self.anomalies[0] + self.anomalies[1:])
         for row in self.rows:

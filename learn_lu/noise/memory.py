@@ -1,6 +1,7 @@
 """Noise in time: Gaussian increments whose correlation decays as exp(−lag / τ)."""
 
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -47,12 +48,12 @@ class Shocks:
     def __init__(self, generators: Sequence[torch.Generator | None], members: int) -> None:
         self.generators, self.members = list(generators), members
 
-    @staticmethod
-    def seeded(seed: int, groups: Sequence[int], members: int, device: torch.device) -> "Shocks":
+    @classmethod
+    def seeded(cls, seed: int, groups: Sequence[int], members: int, device: torch.device) -> Self:
         if device.type == "meta":
-            return Shocks([None] * len(groups), members)
+            return cls([None] * len(groups), members)
         seeds = (np.random.SeedSequence([seed, group]).generate_state(1)[0] for group in groups)
-        return Shocks([torch.Generator(device).manual_seed(int(s)) for s in seeds], members)
+        return cls([torch.Generator(device).manual_seed(int(s)) for s in seeds], members)
 
     def draw(self, size: int, like: Tensor) -> Tensor:
         """(group × member, size). They are drawn in float32, so both precisions get the same."""
@@ -76,3 +77,11 @@ class Shocks:
                 generator.set_state(state)
 
         return rewind
+
+
+class CentredShocks(Shocks):
+    """Each group's numbers less their mean, which leaves their sample variance as it is."""
+
+    def draw(self, size: int, like: Tensor) -> Tensor:
+        groups = super().draw(size, like).unflatten(0, (-1, self.members))
+        return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)

@@ -30,11 +30,13 @@ from learn_lu.verify.scores import metrics, statistics
 
 log = logging.getLogger(__name__)
 
-# The strengths that tuning steps through, from step 0. Noise takes a factor on its random part.
+_STRETCHED = ("transport", "transport_no_drift")
+# The strengths that tuning steps through, from step 0. Others take a factor on their random part.
 _STRENGTHS: dict[str, Callable[[int], float]] = {
     "none": lambda step: 0.0,
-    "multiplicative": lambda step: 1 + 0.2 * 2 ** (step / 2),
-    "rtps": lambda step: 0.8 + step / 10,
+    "multiplicative": lambda step: 1 + 0.14 * 2 ** (step / 2),
+    "rtps": lambda step: 0.9 + step / 10,
+    **dict.fromkeys(_STRETCHED, lambda step: 0.06 * 2 ** (step / 2)),
 }
 # Analyses this many cycles apart count as independent in the bootstrap.
 _DECORRELATION = 10
@@ -86,7 +88,7 @@ def _tune_and_test(context: Context, method: str) -> _Outcome:
 
     def choice(step: int, widening: int) -> tuple[float, float]:
         strength = _STRENGTHS.get(method, lambda step: 2 ** (step / 4))(step)
-        return strength, 2 * settings.spacing * 2 ** (widening / 2)
+        return strength, settings.spacing * 2 ** (1 / 2 + widening / 4)
 
     def loss(step: int, widening: int) -> float:
         if method == "none" and step:
@@ -110,12 +112,14 @@ def _tune_and_test(context: Context, method: str) -> _Outcome:
 
 def _inflations(context: Context, method: str) -> Callable[[float], Inflation]:
     """The method's inflation at any strength."""
-    if method in _STRENGTHS:
+    if method in ("none", "multiplicative", "rtps"):
         plain = {"multiplicative": Multiplicative, "rtps": RelaxedSpread}
         return plain.get(method, lambda strength: Inflation())
-    fitted = learnt(context, method.removesuffix("_no_drift"))
+    fitted = learnt(context, method.partition("_no_")[0])
     noise = fitted.noise.without_drift() if method.endswith("_no_drift") else fitted.noise
     on_fold = context.config.ensemble.on_fold
+    if method in _STRETCHED:
+        return lambda share: Stochastic(replace(fitted, noise=noise, folds=Folds(on_fold)), share)
     return lambda k: Stochastic(replace(fitted, noise=noise.scaled(k), folds=Folds(on_fold)))
 
 

@@ -8,7 +8,14 @@ from learn_lu.fit.learning import Recipe
 
 STAGES = ("pairs", "maps", "fit", "forecast", "verify", "assimilate")
 BASELINES = ("additive", "sppt", "additive_network")
-INFLATIONS = ("none", "multiplicative", "rtps", "additive", "transport_no_drift")
+INFLATIONS = (
+    "none",
+    "multiplicative",
+    "rtps",
+    "additive",
+    "transport_no_drift",
+    "transport_no_stretch",
+)
 
 
 @dataclass
@@ -86,14 +93,14 @@ class Assimilation:
 
     members: int = 20
     #: Cells between stations along each axis.
-    spacing: int = 4
+    spacing: int = 2
     #: The observed fields; by default all.
     variables: list[str] | None = None
     #: The observations' error, as a share of each field's variability in the training period.
     error: float = 0.1
     #: Cycles that are run before any is scored.
     spin_up: int = 20
-    validation_cycles: int = 80
+    validation_cycles: int = 40
     baselines: list[str] = field(default_factory=lambda: list(INFLATIONS))
 
 

@@ -32,6 +32,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "multiplicative": {"color": COLOURS[2], "marker": "^"},
     "rtps": {"color": COLOURS[4], "marker": "v"},
     "transport_no_drift": {"color": COLOURS[5], "marker": "o"},
+    "transport_no_stretch": {"color": COLOURS[3], "marker": "o"},
     "truth": {"color": INK, "linestyle": ":", "linewidth": 1.6, "zorder": 4},
 }
 # A bin with less of the area than this is mostly sampling noise.

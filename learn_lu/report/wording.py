@@ -18,6 +18,7 @@ _METHODS = {
     "multiplicative": "multiplicative inflation",
     "rtps": "relaxation to prior spread",
     "transport_no_drift": "transport without its drift",
+    "transport_no_stretch": "transport without its stretch",
 }
 
 

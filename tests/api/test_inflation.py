@@ -24,7 +24,7 @@ def test_each_member_keeps_its_mass_momentum_and_energy(scheme, centre):
         GRID, amplitude=0.05, modes=4, divergent_share=0.5, correlation_time=2, **PERIODIC
     )
     after = before = worlds.fields(GRID, member=5)
-    options = {"scheme": scheme, "centre": centre, "memory": True}
+    options = {"scheme": scheme, "centre": centre, "memory": True, "stretch": 0.05}
     for seed in range(5):
         after = lu.inflate(after, noise, model="thermal_shallow_water", seed=seed, **options)
     assert rms(after["h"] - before["h"]) > 0.02
@@ -63,6 +63,25 @@ def test_centring_takes_away_the_mean_map_and_leaves_the_spread():
     )
     assert free.mean() == pytest.approx(0.025, abs=0.012)
     np.testing.assert_allclose(centred, free - free.mean(), atol=1e-5)
+
+
+def test_stretching_moves_each_members_wave_further_from_the_mean():
+    places = xr.DataArray([[-0.1, 0.0, 0.1], [0.5, 0.55, 0.45]], dims=("depth", "member"))
+    start = xr.Dataset({"c": np.cos(LINE["x"] + places), "s": np.sin(LINE["x"] + places)})
+    start = start.transpose("depth", "member", "x")
+    still = lu.make_noise(LINE, e=[[0.0]], periodic="x")
+    moved = shift(lu.inflate(start, still, tensors=SCALARS, stretch=0.2))
+    np.testing.assert_allclose(moved, [[-0.12, 0, 0.12], [0.5, 0.56, 0.44]], atol=2e-4)
+    with pytest.raises(lu.InputError, match=r"give 0\.05"):
+        lu.inflate(start, still, tensors=SCALARS, stretch=1.05)
+
+
+@pytest.mark.parametrize("members", [1, 4])
+def test_equal_members_have_nothing_to_stretch(members):
+    start = worlds.fields(GRID).expand_dims(member=members)
+    still = lu.make_noise(GRID, e=[[0.0, 0.0]], **PERIODIC)
+    after = lu.inflate(start, still, model="thermal_shallow_water", stretch=0.2)
+    xr.testing.assert_allclose(after, start, rtol=0, atol=1e-13)
 
 
 def test_levels_share_their_members_map():

@@ -17,7 +17,10 @@ def test_inflations_are_compared_and_only_transport_conserves():
     assert history.attrs["format_version"] == 1
     change = history["invariant_change"].max("cycle")
     assert set(change["invariant"].values) == {"mass", "energy", "momentum_x", "momentum_y"}
-    assert change.sel(inflation=["transport", "transport_no_drift"]).max() < 1e-14
+    assert (
+        change.sel(inflation=["transport", "transport_no_drift", "transport_no_stretch"]).max()
+        < 1e-14
+    )
     assert (
         change.sel(inflation=["multiplicative", "rtps", "additive"], invariant="energy").min()
         > 1e-7
