@@ -30,10 +30,10 @@ class BarotropicVorticity(Model):
 
     Harmonics of degree l ≤ T follow this, with products free of aliasing and third-order
     Runge–Kutta steps. They also decay at the rate [(l(l + 1) − 2) / (T(T + 1) − 2)]ⁿ / τ, which
-    spares solid-body rotation. All finer detail stays in place and decays as exp(−t / tail_time).
+    spares solid-body rotation. All finer detail stays in place, and decays if `tail_time` is set.
 
-    The defaults suit ERA5 at 850 hPa, whose small scales are mostly unpredictable, and they damp
-    hard. Lengthen both times to keep variance. Times are in seconds.
+    The defaults keep the variance, since a map can only move what is there. Times of a few hours
+    blur what cannot be predicted, and give a single forecast less error. Times are in seconds.
 
     Args:
         tensors: One field. Its type matters only to the perturbations.
@@ -53,9 +53,9 @@ class BarotropicVorticity(Model):
         *,
         step: float | None = None,
         truncation: int = 42,
-        damping_time: float | None = 3 * HOUR,
+        damping_time: float | None = 24 * HOUR,
         damping_order: int = 2,
-        tail_time: float | None = 7 * HOUR,
+        tail_time: float | None = None,
         deformation_radius: float | None = None,
         rotation: float = EARTH_ROTATION,
     ) -> None:

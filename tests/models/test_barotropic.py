@@ -71,14 +71,17 @@ def test_without_damping_nothing_aliases_into_the_enstrophy():
     assert enstrophy(later) / enstrophy(start) == pytest.approx(1, abs=1e-5)
 
 
-def test_it_beats_persistence_on_era5_and_stays_bounded(real_data):
+def test_on_era5_it_keeps_the_variance_and_with_hard_damping_beats_persistence(real_data):
     data = open_data(real_data / "era5" / "vo850.nc").sortby("lat")
     truth = torch.tensor(data.vo[:45].values).float()[:, None]
-    model, starts = BarotropicVorticity(VORTICITY), truth[:-1:20]
+    model = BarotropicVorticity(VORTICITY, damping_time=3 * 3600, tail_time=7 * 3600)
+    starts = truth[:-1:20]
     later = model(starts, GLOBE, DAY / 4)
     misses = [GLOBE.mean((guess - truth[1::20]) ** 2).sum().sqrt() for guess in (later, starts)]
     assert misses[0] < 0.9 * misses[1]
     assert model(starts[:1], GLOBE, 3 * DAY).abs().max() < starts.abs().max()
+    kept = BarotropicVorticity(VORTICITY)(starts[:1], GLOBE, DAY)
+    assert float(GLOBE.mean(kept**2) / GLOBE.mean(starts[:1] ** 2)) == pytest.approx(1, abs=0.15)
 
 
 def test_mistakes_are_named():
