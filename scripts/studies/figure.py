@@ -12,7 +12,7 @@ from learn_lu.report.run import Run
 
 
 def draw(run: Run, path: Path) -> None:
-    figure, (place, skill, energy) = panels(3, 3, (2.5, 2.5))
+    figure, (place, skill, energy) = panels(3, 3, (2.5, 2.5), gap=(0.95, 0))
     atlas, pairs, scores = Atlas(run.layout), run.pairs, run.scores
     row = np.array(pairs.span("test")[:1])
     error = (pairs.series("forecast")[row] - pairs.series("truth")[row])[0].numpy()
@@ -20,14 +20,14 @@ def draw(run: Run, path: Path) -> None:
     moves = -np.stack([run.plane(run.maps[d][row[0]]) for d in run.layout.displacement_names])
     atlas.shade(place, error, "RdBu_r", about_zero(error))
     atlas.arrows(place, moves, largest(np.hypot(*moves), 0.95), None)
-    place.set(title="A forecast's error in Θ, and its map", xlabel="x", ylabel="y")
+    place.set(title="An error in Θ, and its map", xlabel="x", ylabel="y")
 
     for method in (m for m in scores.methods if m != "deterministic"):
         curves = [scores.curve("skill", name, method) for name in pairs.names]
         method_line(skill, scores.leads, np.mean(curves, 0), method)
         method_line(energy, scores.leads, scores.curve("invariant_drift", "energy", method), method)
-    skill.set(title="Skill", ylabel="1 − CRPS / deterministic, mean of 4 fields", ylim=(0, None))
-    energy.set(title="Energy changed by the noise", ylabel="share of the total", yscale="log")
+    skill.set(title="Gain in CRPS over one plain forecast", ylabel="skill, mean of the fields")
+    energy.set(title="Energy changed by the noise", ylabel="share of the total, in float32", yscale="log")
     energy.yaxis.set_major_formatter(lambda value, _: f"{value:.0e}")
     for axes in (skill, energy):
         lead_axis(axes, scores.leads, "lead (intervals)")

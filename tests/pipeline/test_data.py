@@ -110,6 +110,12 @@ def test_hostile_names_stay_text():
         assert {row["variable"] for row in csv.DictReader(table)} == {"<script>", "'=1+1"}
 
 
+@pytest.mark.parametrize("name", ["a\\b", "role"])
+def test_a_name_that_a_store_cannot_hold_is_refused(name):
+    weather(20).rename(p=name).to_netcdf("data.nc")
+    assert "Rename it" in refusal(DATA)
+
+
 @pytest.fixture
 def archive(data):
     """Forecasts that lag the truth by three degrees for each interval."""
