@@ -47,14 +47,16 @@ class _Outcome:
     strength: float
     radius: float
     #: For each cycle that was reached, each statistic over (lead, channel). Lead 0 is the analysis.
-    cycles: list[dict[str, Tensor]] = field(default_factory=list)
+    #: These are lists, since small tensors kept among large ones would fragment the heap.
+    cycles: list[dict[str, list]] = field(default_factory=list)
     #: For each of those cycles, (invariant,).
-    changes: list[Tensor] = field(default_factory=list)
+    changes: list[list[float]] = field(default_factory=list)
     blew_up: bool = False
     maps_split: int = 0
 
     def stacked(self, first: int = 0) -> dict[str, Tensor]:
-        return {key: torch.stack([c[key] for c in self.cycles[first:]]) for key in self.cycles[0]}
+        kept = self.cycles[first:]
+        return {key: torch.from_numpy(np.array([c[key] for c in kept])) for key in self.cycles[0]}
 
 
 def write_assimilation(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
@@ -102,8 +104,8 @@ def _tune_and_test(context: Context, method: str) -> _Outcome:
         for cycle in _filtering(context, "test", None).cycles(tuned, outcome.radius):
             ensembles = torch.stack([cycle.analysis, cycle.background])
             found = statistics(ensembles, cycle.truth.expand_as(ensembles[:, 0]), weights)
-            outcome.cycles.append({key: values.cpu() for key, values in found.items()})
-            outcome.changes.append(cycle.change.cpu())
+            outcome.cycles.append({key: values.tolist() for key, values in found.items()})
+            outcome.changes.append(cycle.change.tolist())
     except BlowUp:
         outcome.blew_up = True
     outcome.maps_split = tuned.perturbation.folds.split if isinstance(tuned, Stochastic) else 0
@@ -169,7 +171,7 @@ def _scores(
             for lead, c in np.ndindex(*excess.shape[1:]):
                 numbers = (float(x[lead, c]) for x in (excess.mean(0), *bounds))
                 yield Score(method, names[c], lead, "crps_above_transport", *numbers)
-        largest = torch.stack(outcomes[method].changes).amax(0).tolist()
+        largest = np.max(outcomes[method].changes, 0).tolist()
         for name, change in zip(invariants, largest, strict=True):
             yield Score(method, name, 0, "invariant_drift", change)
 
@@ -182,7 +184,7 @@ def _history(outcomes: dict[str, _Outcome], context: Context, invariants: list[s
     changes = np.full((*shape, len(invariants)), np.nan)
     for row, outcome in enumerate(outcomes.values()):
         if reached := len(outcome.cycles):
-            changes[row, :reached] = torch.stack(outcome.changes)
+            changes[row, :reached] = outcome.changes
             for key, values in curves.items():
                 values[row, :reached] = metrics(outcome.stacked(), members)[key]
     arrays: dict[str, Any] = {
