@@ -14,7 +14,7 @@ _METHODS = {
     "additive": "additive noise",
     "sppt": "SPPT",
     "additive_network": "the additive network",
-    "none": "no inflation",
+    "none": "the filter without inflation",
     "multiplicative": "multiplicative inflation",
     "rtps": "relaxation to prior spread",
     "transport_no_drift": "transport without its drift",
