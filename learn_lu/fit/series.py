@@ -24,6 +24,8 @@ class Series:
     follows: np.ndarray
     #: Each sample's time of day in seconds, where times are dates.
     clock: np.ndarray | None = None
+    #: The most values that reading one sample passes through, where `map` has made it smaller.
+    footprint: int = 0
 
     @staticmethod
     def of(values: Tensor, follows: np.ndarray | None = None) -> "Series":
@@ -38,7 +40,7 @@ class Series:
 
     def chunks(self) -> Iterator[tuple[np.ndarray, Tensor]]:
         """Every sample in order, with its row."""
-        size = max(1, CHUNK_VALUES // self[[0]].numel())
+        size = max(1, CHUNK_VALUES // self._values_read())
         for first in range(0, len(self), size):
             rows = np.arange(first, min(first + size, len(self)))
             yield rows, self[rows]
@@ -49,11 +51,13 @@ class Series:
     def part(self, first: int, stop: int) -> "Series":
         follows = self.follows[first:stop] & (np.arange(stop - first) > 0)
         clock = None if self.clock is None else self.clock[first:stop]
-        return Series(lambda rows: self.read(rows + first), follows, clock)
+        return Series(lambda rows: self.read(rows + first), follows, clock, self.footprint)
 
     def map(self, function: Callable[[np.ndarray, Tensor], Tensor]) -> "Series":
         """The series of function(rows, samples), computed when read."""
-        return replace(self, read=lambda rows: function(rows, self.read(rows)))
+        return replace(
+            self, read=lambda rows: function(rows, self.read(rows)), footprint=self._values_read()
+        )
 
     def mean(self) -> Tensor:
         return total(chunk.double().sum(0) for _, chunk in self.chunks()) / len(self)
@@ -95,6 +99,9 @@ class Series:
     def starts(self, length: int) -> np.ndarray:
         """The rows from which `length` samples follow one another."""
         return unbroken_starts(self.follows, length)
+
+    def _values_read(self) -> int:
+        return max(self.footprint, self[[0]].numel())
 
 
 def unbroken_starts(follows: np.ndarray, length: int) -> np.ndarray:

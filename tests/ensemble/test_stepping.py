@@ -48,9 +48,12 @@ def test_the_audit_tells_transport_from_additive_noise():
 
 def test_sppt_scales_the_tendency_and_never_reverses_it():
     plain = Forecaster(MODEL, GRID, 0.1)
-    change = plain.advance(STARTS[:1]) - STARTS[0]
+    start = STARTS[:1].clone()
+    start[0, 0, 5, 5] *= 1.2  # The tendency around a spike is large enough to be clipped.
+    change = plain.advance(start) - start
     noisy = replace(plain, perturbation=Sppt(uniform_noise(1, 0.3), MODEL))
-    changes = members_of(noisy, [0], [1], 40).states[0, 0] - STARTS[0]
+    shocks = Shocks.seeded(0, [0], 40, CPU)
+    changes = forecast(noisy, Members.repeat(start, 40), shocks, [1]).states[0, 0] - start
     limit = 3 * change.square().mean((2, 3), keepdim=True).sqrt()
     assert (change.abs() > limit).any()
     clipped = change.clamp(-limit, limit)

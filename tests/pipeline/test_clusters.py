@@ -52,11 +52,12 @@ def test_the_command_joins_a_scheduler_by_address(data, reference, small_chunks)
         command = f"{DATA} compute=dask compute.address={cluster.scheduler_address}"
         learn(command)
         assert all(worker.state.executed_count for worker in cluster.workers.values())
-        assert "blew up" in refusal(f"{command} model=advection_diffusion {UNSTABLE}")
+        assert "A diffusivity of 1e+30" in refusal(f"{command} {ABSURD}")
     assert_same_members("out", reference)
 
 
-UNSTABLE = "model.diffusivity=1e30 model.step=3600"
+# Only the worker that takes the model's first step can refuse this.
+ABSURD = "model=advection_diffusion model.diffusivity=1e30 model.step=3600"
 
 
 def test_an_address_that_is_none_is_refused(data):
