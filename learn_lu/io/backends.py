@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import dask.array
+import netCDF4
 import numpy as np
 import xarray as xr
 import zarr
-from netCDF4 import default_fillvals
 from zarr.errors import ContainsArrayError, GroupNotFoundError
 
 from learn_lu.errors import InputError
@@ -112,18 +112,25 @@ def _open_netcdf(path: str) -> RawFile:
     # The store rather than `open_dataset`, which spends most of its time on indexes.
     with xr.backends.NetCDF4DataStore.open(path) as store:
         variables, attrs = dict(store.get_variables()), dict(store.get_attrs())
-        if "expver" not in store.get_dimensions():
-            # It is unused, and netCDF can crash after reading text from a file that is open twice.
-            variables.pop("expver", None)
+        if texts := [name for name in variables if store.ds[name].dtype is str]:
+            for name, values in _read_text(path, texts).items():
+                variables[name] = xr.Variable(variables[name].dims, values, variables[name].attrs)
         for name, variable in variables.items():
             declared = variable.attrs.keys() & {"_FillValue", "missing_value"}
             if variable.dtype.kind == "f" and name not in variable.dims and not declared:
                 # Steps that were never written hold 9.97e36, which xarray takes for data.
-                fill = default_fillvals[f"f{variable.dtype.itemsize}"]
+                fill = netCDF4.default_fillvals[f"f{variable.dtype.itemsize}"]
                 variable.attrs["_FillValue"] = variable.dtype.type(fill)
             if variable.ndim < 2:
                 variable.load()
     return RawFile(path, variables, attrs)
+
+
+def _read_text(path: str, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Through a mapping of its own: netCDF can crash after reading text from a file open twice."""
+    image = np.memmap(path, np.uint8, "r")
+    with netCDF4.Dataset("text", memory=image) as file:
+        return {name: np.array(file[name][...], str) for name in names}
 
 
 def _stacked(run: Sequence[RawFile]) -> xr.Dataset:

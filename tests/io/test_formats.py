@@ -1,5 +1,7 @@
 import gzip
 import pickle
+import subprocess
+import sys
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -198,3 +200,16 @@ def test_open_any_keeps_names_and_dimensions(tmp_path):
     data.isel(time=slice(3)).to_netcdf(tmp_path / "a.nc")
     data.isel(time=slice(3, None)).to_netcdf(tmp_path / "b.nc")
     xr.testing.assert_equal(open_any(tmp_path), data)
+
+
+def test_a_file_with_text_can_be_read_while_the_user_has_it_open(tmp_path):
+    """netCDF's fault here is a crash, so it gets a process of its own."""
+    path = tmp_path / "text.nc"
+    weather().assign_coords(source=("time", np.array(list("abcdef"), object))).to_netcdf(path)
+    program = (
+        "import sys, xarray, learn_lu\n"
+        "held = xarray.open_dataset(sys.argv[1], decode_cf=False)\n"
+        "print(*(learn_lu.open_data(sys.argv[1]).msl.values.size for _ in range(4)))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program, path], text=True)
+    assert printed.split() == [str(6 * 7 * 12)] * 4
