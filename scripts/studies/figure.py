@@ -27,7 +27,9 @@ def draw(run: Run, path: Path) -> None:
         method_line(skill, scores.leads, np.mean(curves, 0), method)
         method_line(energy, scores.leads, scores.curve("invariant_drift", "energy", method), method)
     skill.set(title="Gain in CRPS over one plain forecast", ylabel="skill, mean of the fields")
-    energy.set(title="Energy changed by the noise", ylabel="share of the total, in float32", yscale="log")
+    energy.set(
+        title="Energy changed by the noise", ylabel="share of the total, in float32", yscale="log"
+    )
     energy.yaxis.set_major_formatter(lambda value, _: f"{value:.0e}")
     for axes in (skill, energy):
         lead_axis(axes, scores.leads, "lead (intervals)")
