@@ -129,7 +129,7 @@ def _open_netcdf(path: str) -> RawFile:
 def _read_text(path: str, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Through a mapping of its own: netCDF can crash after reading text from a file open twice."""
     image = np.memmap(path, np.uint8, "r")
-    with netCDF4.Dataset("text", memory=image) as file:
+    with netCDF4.Dataset("text", memory=image.data) as file:
         return {name: np.array(file[name][...], str) for name in names}
 
 
