@@ -14,6 +14,8 @@ Progress = Callable[[str, int], Callable[[], Any]]
 _CHECKS, _PATIENCE = 10, 5
 # One storm that blows up says little about the parameters. Three such batches end the training.
 _MOST_LOST = 3
+# The running mean of the parameters forgets in this share of all steps.
+_AVERAGED = 1 / 8
 
 
 def no_progress(label: str, steps: int) -> Callable[[], None]:
@@ -26,16 +28,19 @@ def descend(
     validation_loss: Callable[[], Tensor],
     steps: int,
     tick: Callable[[], Any],
+    *,
+    average: bool = False,
 ) -> list[float]:
     """Run Adam on parameter `groups`, and leave them where the validation loss was lowest.
 
+    With `average`, it is their running mean that is validated and kept.
     Returns the validation losses, the first of them before any step.
     """
     parameters = [parameter for group in groups for parameter in group["params"]]
     optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), weight_decay=0.0)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: _pace(step, steps))
-    history, best = [evaluate(validation_loss)], [p.detach().clone() for p in parameters]
-    usual, lost = math.inf, 0
+    history, best = [evaluate(validation_loss)], _copies(parameters)
+    usual, lost, means = math.inf, 0, _copies(parameters)
     for step in range(1, steps + 1):
         optimiser.zero_grad()
         # One wild roll-out must not undo many steps, so none may pull much harder than usual.
@@ -49,10 +54,15 @@ def descend(
         optimiser.step()
         schedule.step()
         tick()
+        share = 1 / max(1, min(step, _AVERAGED * steps)) if average else 1.0
+        means = [mean.lerp(p.detach(), share) for mean, p in zip(means, parameters, strict=True)]
         if step % math.ceil(steps / _CHECKS) == 0 or step == steps:
+            latest = _copies(parameters)
+            _assign(parameters, means)
             history.append(evaluate(validation_loss))
+            _assign(parameters, latest)
             if history[-1] < min(history[:-1]):
-                best = [p.detach().clone() for p in parameters]
+                best = means
             if len(history) - 1 - history.index(min(history)) >= _PATIENCE:
                 break
     if lost:
@@ -64,9 +74,17 @@ def descend(
             NumericalWarning,
             stacklevel=2,
         )
-    for parameter, value in zip(parameters, best, strict=True):
-        parameter.detach().copy_(value)
+    _assign(parameters, best)
     return history
+
+
+def _copies(parameters: list[Tensor]) -> list[Tensor]:
+    return [parameter.detach().clone() for parameter in parameters]
+
+
+def _assign(parameters: list[Tensor], values: list[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.detach().copy_(value)
 
 
 @torch.no_grad()

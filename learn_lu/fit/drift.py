@@ -1,7 +1,8 @@
 """Train the network's drift to mend one interval's error."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.noise.network import Network
 from learn_lu.noise.tail import analyse, synthesise
 
+# The absolute error is rounded off below this share of the usual error.
+_ROUNDED = 0.1
+
 
 @dataclass
 class Training:
@@ -31,58 +35,76 @@ class Training:
     weight_decay: float = 0.05
     #: Show it the anomalies from the training mean too. Useful where geography matters.
     climate: bool = False
+    #: Minimise the absolute error, as the CRPS does, lest a few storms outweigh all else.
+    robust: bool = False
+    #: Keep a running mean of the weights, which evens out the noise of small batches.
+    average: bool = False
+    #: For a short record: once all else is tuned, take this share of `steps` again, on the
+    #: validation pairs too.
+    refit: float = 0.0
 
 
 def train_drift(
     perturbation: Perturbation,
-    increments: Series,
-    training: Pairs,
+    periods: Sequence[Pairs],
     validation: Pairs,
     settings: Training,
     random: np.random.Generator,
     tick: Callable[[], Any],
-) -> Network:
-    """A network whose drift, added to the mean of `increments`, brings forecasts to the truth."""
-    base, grid, dt = perturbation.noise, perturbation.noise.grid, perturbation.noise.interval
-    network = _new_network(perturbation, increments, training.forecast, settings, random)
-    noise = replace(base, network=network)
-    errors = training.errors()[evenly(np.arange(len(increments)), 64)]
-    size = grid.mean(errors.double().square()).mean(0).sqrt().to(errors)
-    rounding = 100 * torch.finfo(size.dtype).eps * grid.mean(training.truth[[0]][0].abs())
-    unit = grid.spread(size.maximum(rounding).clamp(min=1e-30))
+) -> None:
+    """Train the noise's network in place, until its drift brings forecasts to the truth."""
+    noise, grid, dt = perturbation.noise, perturbation.noise.grid, perturbation.noise.interval
+    assert noise.network is not None
+    unit = grid.spread(_error_size(periods[0], grid))
+    borders = np.cumsum([0, *(len(pairs.truth) for pairs in periods)])
 
     def misfit(pairs: Pairs, rows: np.ndarray) -> Tensor:
         """The share of each field's error that the drift leaves."""
         forecast = pairs.forecast[rows]
         drift = noise.drift(forecast, pairs.truth.clock_at(rows, forecast))
         mended = perturbation.apply(forecast, dt * drift, forecast, dt)
-        errors = (torch.stack([mended, forecast]) - pairs.truth[rows]) / unit
-        after, before = grid.mean(errors.square()).mean(1) + 1e-4
+        squares = ((torch.stack([mended, forecast]) - pairs.truth[rows]) / unit).square()
+        if settings.robust:
+            after, before = grid.mean((squares + _ROUNDED**2).sqrt()).mean(1)
+            return after / before
+        after, before = grid.mean(squares).mean(1) + 1e-4
         return (after / before).sqrt()
+
+    def loss(batches: Iterable[tuple[Pairs, np.ndarray]]) -> Tensor:
+        return pooled(torch.stack([misfit(*batch) for batch in batches if len(batch[1])]).mean(0))
 
     def validation_loss() -> Tensor:
         rows = evenly(np.arange(len(validation.truth)), 48)
         parts = np.split(rows, range(settings.batch, len(rows), settings.batch))
-        shares = torch.stack([misfit(validation, part) for part in parts]).mean(0)
-        return pooled(shares)
+        return loss((validation, part) for part in parts)
 
     def training_loss() -> Tensor:
-        rows = random.integers(len(increments), size=settings.batch)
-        return pooled(misfit(training, rows))
+        rows = random.integers(borders[-1], size=settings.batch)
+        return loss(
+            (pairs, rows[(first <= rows) & (rows < end)] - first)
+            for pairs, (first, end) in zip(periods, pairwise(borders), strict=True)
+        )
 
     group = {"lr": settings.learning_rate, "weight_decay": settings.weight_decay}
-    groups = [{"params": list(network.parameters()), **group}]
-    descend(groups, training_loss, validation_loss, settings.steps, tick)
-    return network
+    groups = [{"params": list(noise.network.parameters()), **group}]
+    descend(groups, training_loss, validation_loss, settings.steps, tick, average=settings.average)
 
 
-def _new_network(
+def _error_size(pairs: Pairs, grid: Grid) -> Tensor:
+    errors = pairs.errors()[evenly(np.arange(len(pairs.truth)), 64)]
+    size = grid.mean(errors.double().square()).mean(0).sqrt().to(errors)
+    rounding = 100 * torch.finfo(size.dtype).eps * grid.mean(pairs.truth[[0]][0].abs())
+    return size.maximum(rounding).clamp(min=1e-30)
+
+
+def new_network(
     perturbation: Perturbation,
     increments: Series,
     states: Series,
     settings: Training,
     random: np.random.Generator,
 ) -> Network:
+    """An untrained network, scaled to the `states` that it reads and the `increments` it gives."""
     noise, grid = perturbation.noise, perturbation.noise.grid
     rows = evenly(np.arange(len(states)), 32)
     sample, targets = states[rows], increments[rows].double() / noise.interval - noise.a

@@ -11,7 +11,7 @@ from learn_lu.ensemble.perturbations import Perturbation, Sppt
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.fit.calibration import Calibration, calibrate, tune_amplitude
 from learn_lu.fit.descent import Progress, no_progress
-from learn_lu.fit.drift import Training, train_drift
+from learn_lu.fit.drift import Training, new_network, train_drift
 from learn_lu.fit.moments import Fit, fit_moments
 from learn_lu.fit.series import Series
 from learn_lu.fit.trials import Pairs, Trials
@@ -24,6 +24,8 @@ from learn_lu.noise.tail import Tail, band_means
 
 # With no network there are only a few dozen factors to tune, and they settle sooner.
 _STEPS_FOR_GAINS = 100
+# A network that has seen each training pair this often is short of data, and not of steps.
+_EPOCHS_OF_A_SHORT_RECORD = 4
 
 
 @dataclass
@@ -86,13 +88,13 @@ class Lessons:
             return replace(fit, noise=replace(fit.noise, swept=swept))
 
         fit = moments(*increments)
+        pairs, settings = (self.training, self.validation), recipe.network
         if recipe.flow_dependent:
-            tick = self.progress("network", recipe.network.steps)
-            pairs = self.training, self.validation
-            network = train_drift(
-                kind(fit.noise), increments[0], *pairs, recipe.network, random, tick
-            )
+            states = self.training.forecast
+            network = new_network(kind(fit.noise), increments[0], states, settings, random)
             drift = replace(fit.noise, network=network)
+            tick = self.progress("network", settings.steps)
+            train_drift(kind(drift), pairs[:1], self.validation, settings, random, tick)
             fit = moments(
                 *(_less_drift(s, p, drift) for s, p in zip(increments, pairs, strict=True))
             )
@@ -102,7 +104,13 @@ class Lessons:
         # Tuning changes e_i, so the constraints on a are met again afterwards.
         noise = constrain(fit.noise, recipe.preset, recipe.incompressible)
         noise, amplitude = self.tune(kind(noise), recipe, random)
-        return replace(fit, noise=constrain(noise, recipe.preset, recipe.incompressible)), amplitude
+        noise = constrain(noise, recipe.preset, recipe.incompressible)
+        epochs = settings.steps * settings.batch / len(self.training.truth)
+        settings = replace(settings, steps=round(settings.refit * settings.steps))
+        if recipe.flow_dependent and settings.steps and epochs >= _EPOCHS_OF_A_SHORT_RECORD:
+            tick = self.progress("refit", settings.steps)
+            train_drift(kind(noise), pairs, self.validation, settings, random, tick)
+        return replace(fit, noise=noise), amplitude
 
     def _wants_swept(self, recipe: Recipe) -> bool:
         """Only volumes feel the difference, and plain modes stay displacements for export."""

@@ -23,6 +23,22 @@ def test_it_stops_early_where_the_validation_loss_was_least():
     assert steps < 200
 
 
+def test_the_running_mean_is_nearer_the_minimum_than_a_noisy_step():
+    def miss(average):
+        x, generator = torch.zeros(400, requires_grad=True), torch.Generator().manual_seed(0)
+
+        def noisy():
+            return (x - 2 - torch.randn(400, generator=generator)).square().mean()
+
+        def exact():
+            return (x - 2).square().mean()
+
+        descend([{"params": [x], "lr": 0.5}], noisy, exact, 200, lambda: None, average=average)
+        return float(exact().detach())
+
+    assert miss(True) < 0.5 * miss(False)
+
+
 def blow_up(x):
     raise BlowUp("lost")
 

@@ -88,6 +88,33 @@ def test_the_network_learns_a_drift_that_depends_on_the_flow():
     assert (learnt - right).std() < 0.35 * (later - right).std()
 
 
+def share_learnt(sizes, **options):
+    """Each pair is moved by its own multiple of one drift. Returns the multiple that is learnt."""
+    f, schema = smooth(len(sizes), 1), MODEL.schema(GRID)
+    d = 0.03 * torch.cat([f, torch.zeros_like(f)], 1)
+    planted = sizes.view(-1, 1, 1, 1) * d
+    world = lessons(f, pullback(f, planted, schema, GRID))
+    settings = {"width": 8, "blocks": 1, "steps": 150, "batch": 8, "learning_rate": 0.02} | options
+    recipe = Recipe(flow_dependent=True, calibrate=False, amplitude=1.0, calibration=QUICK)
+    recipe = replace(recipe, network=Training(**settings))
+    fit, _ = world.learn(partial(Transport, model=MODEL), halves(planted), recipe, vector=True)
+    learnt, unit = (pullback(f, x, schema, GRID) - f for x in (fit.noise.drift(f), d))
+    return float((learnt * unit).sum() / unit.square().sum())
+
+
+def test_a_robust_drift_follows_the_median_and_a_plain_one_the_mean():
+    sizes = torch.tensor([1.0, 1, 1, 4]).repeat(50)
+    assert share_learnt(sizes, robust=True, batch=16) == pytest.approx(1, abs=0.2)
+    assert share_learnt(sizes, batch=16) > 1.3
+
+
+def test_only_a_short_record_is_refitted_with_its_validation_pairs():
+    sizes = torch.cat([torch.ones(60), torch.full((60,), 2.0)])
+    assert share_learnt(sizes) < 1.15
+    assert share_learnt(sizes, refit=1.0) == pytest.approx(1.5, abs=0.2)
+    assert share_learnt(sizes, steps=20, refit=1.0) == share_learnt(sizes, steps=20)
+
+
 @pytest.mark.parametrize("by_gradient", [False, True])
 def test_tuning_mends_an_amplitude_that_the_maps_got_wrong(by_gradient):
     f, d = smooth(200, 1), 0.05 * smooth(200, 2, seed=1)
