@@ -25,10 +25,13 @@ def can_peek(tensor: Tensor) -> bool:
 
 
 class Map:
-    """A batch of maps, from displacements (batch, axis, *space). Each quantity is computed once."""
+    """A batch of maps, from displacements (batch, axis, *space). Each quantity is computed once.
 
-    def __init__(self, displacement: Tensor, grid: Grid) -> None:
-        self.grid = grid.like(displacement)
+    `repeated` marks the maps that are one of several equal sub-steps.
+    """
+
+    def __init__(self, displacement: Tensor, grid: Grid, repeated: Tensor | None = None) -> None:
+        self.grid, self.repeated = grid.like(displacement), repeated
         if displacement.shape[1:] != (grid.ndim, *grid.shape):
             raise InputError(
                 f"Expected displacements ending in {(grid.ndim, *grid.shape)}, "
@@ -82,6 +85,9 @@ class Map:
 
     def compose(self, fields: Tensor, rank: int = 0) -> Tensor:
         """θ∘T, taken for small steps as θ + ∫₀¹ d·∇θ(x + s d) ds, which hardly damps."""
+        # Sub-steps squeeze a front below the cell size, where it would ring if nothing damped it.
+        if self.repeated is not None and can_peek(self.repeated) and self.repeated.all():
+            return self.interpolate(fields, rank)
         offsets = self.offsets if self.nearness is None else self.offsets.clamp(-FAR, FAR)
         points = torch.stack([s * offsets for s in GAUSS_POINTS], 1)
         near = fields
@@ -93,6 +99,8 @@ class Map:
             near = near + self._sweep(padded, points, length)[:, :, 0]
         # Where a map comes in over an edge, slopes are taken downwind, and would amplify.
         shares = [s for s in (self.nearness, Coast.of(self.grid).offshore) if s is not None]
+        if self.repeated is not None:
+            shares.append(self.grid.spread(~self.repeated[:, None]).to(fields))
         if not shares:
             return self.grid.realign(near, offsets, rank)
         blend = torch.lerp(self._read(fields, rank), near, reduce(torch.mul, shares))

@@ -35,13 +35,14 @@ def pullback(
     needed, rounds = folds.steps(map_)
     if rounds == 1:
         return pull(state, map_, schema)
-    step = displacement / grid.spread(needed[:, None])
+    step, split = displacement / grid.spread(needed[:, None]), needed > 1
     for done in range(rounds):
         if can_peek(needed):
             rest = (needed > done).nonzero()[:, 0]
-            state = state.index_copy(0, rest, pull(state[rest], Map(step[rest], grid), schema))
+            moved = pull(state[rest], Map(step[rest], grid, split[rest]), schema)
+            state = state.index_copy(0, rest, moved)
         else:
-            moved = pull(state, Map(step, grid), schema)
+            moved = pull(state, Map(step, grid, split), schema)
             state = torch.where(grid.spread(needed[:, None] > done), moved, state)
     return state
 

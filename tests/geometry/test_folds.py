@@ -9,7 +9,7 @@ from learn_lu.errors import InputError, NumericalWarning
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import Map
-from learn_lu.geometry.pullback import pullback
+from learn_lu.geometry.pullback import pull, pullback
 from tests.geometry import exact
 from tests.geometry.exact import SLOTS, schema_of, waves
 
@@ -65,8 +65,20 @@ def test_only_the_maps_that_fold_are_split():
     for member, steps in enumerate([1, 3, 6]):
         state = STATE[:1]
         for _ in range(steps):
-            state = pullback(state, MAPS[[member]] / steps, SCHEMA, GRID, Folds("refuse"))
+            step = Map(MAPS[[member]] / steps, GRID, torch.tensor([steps > 1]))
+            assert not step.folded.any()
+            state = pull(state, step, SCHEMA)
         torch.testing.assert_close(moved[member], state[0])
+
+
+def test_a_scalar_stays_near_its_range_through_smooth_maps_that_fold():
+    grid = Grid.box((32, 32))
+    moved = state = waves(1, 2, 0)(grid.coordinates)[None]
+    d = 0.8 * waves(2, 2, 1, 5)(grid.coordinates)[None]
+    for _ in range(4):
+        moved = pullback(moved, d, schema_of(["scalar"], 2), grid, Folds())
+    overshoot = max(moved.max() - state.max(), state.min() - moved.min())
+    assert overshoot < 0.1 * (state.max() - state.min())
 
 
 def test_a_fold_is_refused_by_name():
