@@ -24,8 +24,11 @@ from learn_lu.noise.memory import Shocks
 from learn_lu.pipeline.context import UPDATES_PER_INTERVAL, Context, in_chunks
 from learn_lu.pipeline.methods import baselines, learnt, perturbation_of
 from learn_lu.pipeline.starts import Starts, in_files, in_test_period
+from learn_lu.report.doubts import runaway_notice
 
 log = logging.getLogger(__name__)
+# A member has run away when it leaves the range of its start by this many widths of that range.
+_RUNAWAY = 3
 
 
 def ensemble_path(folder: Path, method: str) -> Path:
@@ -64,6 +67,18 @@ class _Chunk(NamedTuple):
     #: How many random maps were applied, and how many of those had to be split.
     maps: int
     split: int
+    #: (channel,): how many members ran away.
+    runaways: np.ndarray
+
+
+def _runaways(states: np.ndarray, initial: np.ndarray) -> np.ndarray:
+    """Count them in `states` (start, lead, member, channel, *space), for each channel."""
+    space = tuple(range(2 - initial.ndim, 0))
+    low, high = (extreme(initial, space)[:, None, None] for extreme in (np.nanmin, np.nanmax))
+    margin = _RUNAWAY * (high - low)
+    beyond = (np.nanmin(states, space) < low - margin) | (np.nanmax(states, space) > high + margin)
+    # A field that starts uniform has no range to judge by.
+    return (beyond & (margin > 0)).any(1).sum((0, 1))
 
 
 @dataclass(frozen=True)
@@ -96,12 +111,17 @@ class _Ensemble:
         size = max(1, CHUNK_VALUES // (2 * self.members * starts.state_size))
         chunks = in_chunks(starts.time.size, size)
         results = context.map(f"{self.method}: forecast", self._forecast, chunks)
-        folds, drifts = Folds(), []
+        folds, drifts, runaways = Folds(), [], np.zeros(len(starts.names), int)
         for rows, chunk in zip(chunks, results, strict=True):
             writer.write_fields(rows[0], starts.names, chunk.states, axis=3)
             folds.maps, folds.split = folds.maps + chunk.maps, folds.split + chunk.split
             drifts.append(chunk.drift)
+            runaways += chunk.runaways
         folds.report()
+        if runaways.any():
+            counts = {n: c for n, c in zip(starts.names, runaways.tolist(), strict=True) if c}
+            log.warning("%s", runaway_notice(self.method, counts))
+            attrs = attrs | {"runaways": json.dumps(counts)}
         invariants = starts.model.invariants(starts.read(chunks[0])[0], starts.layout.grid)
         largest = json.dumps(dict(zip(invariants, np.max(drifts, 0).T.tolist(), strict=True)))
         audit = {"method": self.method, "invariant_drift": largest, "maps_split": folds.split}
@@ -125,4 +145,7 @@ class _Ensemble:
             )
         assert result.drift is not None
         states = starts.layout.restore(result.states)
-        return _Chunk(states, result.drift.numpy(), folds.maps - maps, folds.split - split)
+        runaways = _runaways(states, starts.layout.restore(initial))
+        return _Chunk(
+            states, result.drift.numpy(), folds.maps - maps, folds.split - split, runaways
+        )

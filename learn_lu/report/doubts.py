@@ -1,5 +1,7 @@
 """What went less than well in a run, from the records in its stores."""
 
+import json
+
 import numpy as np
 
 from learn_lu.report.run import Run
@@ -44,6 +46,8 @@ def doubts(run: Run) -> list[str]:
             f"In the forecasts, {counted(split, 'random map')} would have folded and had to be "
             "split into smaller ones. Raise ensemble.maps_per_interval to avoid that."
         )
+    if runaways := run.ensemble.attrs.get("runaways"):
+        found.append(runaway_notice("transport", json.loads(runaways)))
     found += [
         f"The baseline of {in_prose(method)} blew up, so it has no scores."
         for method in run.blew_up
@@ -51,3 +55,14 @@ def doubts(run: Run) -> list[str]:
     if not any(run.scores.value("spread", case) > 0 for case in run.scores.cases):
         found.append("The members are all alike: the noise is zero, or finds nothing to move.")
     return found
+
+
+def runaway_notice(method: str, counts: dict[str, int]) -> str:
+    where = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
+    notice = f"Some {method} forecasts went far outside the range of their start: {where}."
+    if method != "transport":
+        return notice
+    return (
+        f"{notice} Maps can stretch any type but a scalar without bound. Make such fields scalars "
+        "(data.tensors), or use a shorter interval or a model that damps them."
+    )

@@ -1,6 +1,7 @@
 """Each mistake ends in one message that names its cause."""
 
 import errno
+import json
 import resource
 import subprocess
 import sys
@@ -140,3 +141,12 @@ def test_a_write_that_the_system_refuses_leaves_the_old_files(finished, referenc
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert "no space left" in message
     assert contents("out") == contents(reference / "out")
+
+
+def test_members_that_run_away_are_reported():
+    weather().assign(q=lambda data: data.p - 1000).to_netcdf("data.nc")
+    assert "outside the range" not in learn(DATA).printed
+    assert "runaways" not in load("out/ensemble.zarr").attrs
+    outcome = learn(f"{DATA} data.tensors={{p:density,q:scalar}} noise.amplitude=100.0")
+    assert "outside the range" in outcome.printed
+    assert list(json.loads(load("out/ensemble.zarr").attrs["runaways"])) == ["p"]

@@ -84,8 +84,8 @@ def write_run(folder, *, names=("p",), size=1.0, southward=False, troubled=False
     }
     save(xr.Dataset(noise), "noise.nc")
     ensemble = fields(start=1, lead=1, member=2).assign_coords(start=times[3:4], lead=[1])
-    trouble = {"maps_split": 5, "blew_up": ["sppt"]} if troubled else {}
-    save(ensemble, "ensemble.zarr", **trouble)
+    trouble = {"maps_split": 5, "blew_up": ["sppt"], "runaways": '{"p": 3}'}
+    save(ensemble, "ensemble.zarr", **(trouble if troubled else {}))
 
     case, ones = ("lead", "variable"), np.ones((1, 1, len(names), 3))
     diagnostics = {

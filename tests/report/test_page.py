@@ -50,6 +50,7 @@ def test_secrets_in_a_url_are_left_out(page):
         "up to 2.5%",
         "cost 7 pairs",
         "5 random maps would have folded",
+        "far outside the range of their start: 3 in p",
         "SPPT blew up",
         "show 4 of 5 variables",
         "needs at least four members",
