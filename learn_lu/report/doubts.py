@@ -63,6 +63,6 @@ def runaway_notice(method: str, counts: dict[str, int]) -> str:
     if method != "transport":
         return notice
     return (
-        f"{notice} Maps can stretch any type but a scalar without bound. Make such fields scalars "
-        "(data.tensors), or use a shorter interval or a model that damps them."
+        f"{notice} The maps are too long and rough for these fields. Use a shorter interval or a "
+        "lower noise.amplitude, or make the fields scalars, which are not stretched (data.tensors)."
     )
