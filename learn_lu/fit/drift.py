@@ -92,9 +92,7 @@ def train_drift(
 
 def _error_size(pairs: Pairs, grid: Grid) -> Tensor:
     errors = pairs.errors()[evenly(np.arange(len(pairs.truth)), 64)]
-    size = grid.mean(errors.double().square()).mean(0).sqrt().to(errors)
-    rounding = 100 * torch.finfo(size.dtype).eps * grid.mean(pairs.truth[[0]][0].abs())
-    return size.maximum(rounding).clamp(min=1e-30)
+    return pairs.as_unit(grid.mean(errors.double().square()).mean(0).sqrt().to(errors), grid)
 
 
 def new_network(

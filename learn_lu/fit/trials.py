@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
+from learn_lu.geometry.grid import Grid
 from learn_lu.noise.memory import Shocks
 from learn_lu.noise.noise import DAY
 from learn_lu.verify.scores import fair_crps
@@ -48,6 +49,12 @@ class Pairs:
     def errors(self) -> Series:
         return self.truth.map(lambda rows, truth: truth - self.forecast[rows])
 
+    def as_unit(self, sizes: Tensor, grid: Grid) -> Tensor:
+        """Errors' `sizes` (..., channel), kept above the fields' round-off so as to divide by."""
+        like = self.truth[[0]][0]
+        rounding = 100 * torch.finfo(like.dtype).eps * grid.mean(like.abs())
+        return sizes.maximum(rounding).clamp(min=1e-30)
+
     def members(self, rows: np.ndarray, count: int, interval: float) -> Members:
         initial = self.initial[rows]
         ends = self.truth.clock_at(rows, initial)
@@ -74,8 +81,7 @@ class Trials:
         trials = Trials(forecaster, pairs, pairs.truth.starts(leads), leads, like.new_ones(()))
         with torch.no_grad():
             error = trials.moments(None, evenly(trials.starts, 16), 1, 0)[0]
-        rounding = 100 * torch.finfo(like.dtype).eps * forecaster.grid.mean(like[0].abs())
-        return replace(trials, reference=error.maximum(rounding).clamp(min=1e-30))
+        return replace(trials, reference=pairs.as_unit(error, forecaster.grid))
 
     def loss(
         self,
