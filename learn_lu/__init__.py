@@ -9,9 +9,9 @@ from learn_lu.api.moving import invert_maps, pullback, pushforward
 from learn_lu.api.noise import load_noise, make_noise, spectral_noise
 from learn_lu.api.scoring import score
 from learn_lu.errors import InputError, NumericalWarning
-from learn_lu.io.reading import open_data
-from learn_lu.io.stores import PACKAGE_VERSION as __version__
+from learn_lu.formats.stores import PACKAGE_VERSION as __version__
 from learn_lu.models.base import Model
+from learn_lu.reading.opening import open_data
 
 __all__ = [
     "InputError",

@@ -22,10 +22,10 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from learn_lu.errors import InputError
-from learn_lu.io.summary import describe
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.folder import Folder
 from learn_lu.pipeline.run import run
+from learn_lu.reading.summary import describe
 from learn_lu.report.comparison import compare
 from learn_lu.report.terminal import Terminal
 

@@ -6,9 +6,9 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.api.fields import Batch
-from learn_lu.io import steps
-from learn_lu.io.axes import role_of
-from learn_lu.io.times import time_of_day
+from learn_lu.reading import steps
+from learn_lu.reading.axes import role_of
+from learn_lu.reading.times import time_of_day
 
 
 def time_name(data: xr.Dataset) -> Hashable | None:

@@ -17,18 +17,19 @@ from learn_lu.ensemble.forecasts import WORKING_COPIES, forecast
 from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.errors import InputError
+from learn_lu.formats import noise_file
+from learn_lu.formats.stores import stamp
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.io import noise_file
-from learn_lu.io.axes import find_dim, role_of
-from learn_lu.io.layout import Edges, Names
-from learn_lu.io.reading import open_any
-from learn_lu.io.sources import Source
-from learn_lu.io.stores import require_memory, stamp
 from learn_lu.kernels.devices import choose_device
 from learn_lu.kernels.fusion import fusing
+from learn_lu.limits import require_memory
 from learn_lu.models.base import Model
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
+from learn_lu.reading.axes import find_dim, role_of
+from learn_lu.reading.layout import Edges, Names
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
 
 # About how often a model passes over its state in one interval.
 _PASSES = 10
@@ -138,8 +139,8 @@ class _Plan:
             for index, state in enumerate(initial):
                 now = None if clock is None else clock[index].expand(len(state))
                 start = Members.repeat(state, self.members // len(state), now)
-                shocks = Shocks.seeded(seed, [index], self.members, state.device)
-                parts.append(forecast(forecaster, start, shocks, self.leads, cycle=cycle).states)
+                draws = GaussianDraws.seeded(seed, [index], self.members, state.device)
+                parts.append(forecast(forecaster, start, draws, self.leads, cycle=cycle).states)
         return torch.cat(parts)
 
     def labelled(self, states: Tensor) -> xr.Dataset:

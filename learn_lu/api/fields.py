@@ -11,12 +11,12 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.geometry.tensors import Schema
-from learn_lu.io.layout import COMPONENTS, Edges, Layout
-from learn_lu.io.reading import open_any
-from learn_lu.io.sources import Source
-from learn_lu.io.stores import require_memory
+from learn_lu.limits import require_memory
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
+from learn_lu.reading.layout import COMPONENTS, Edges, Layout
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
 
 # The dimensions that are not space, with their sizes. Tensors hold them as one flat axis.
 Batch = dict[Hashable, int]

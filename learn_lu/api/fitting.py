@@ -15,15 +15,16 @@ from learn_lu.api.fields import Fields, precision, without_single
 from learn_lu.errors import InputError, NumericalWarning
 from learn_lu.fit.moments import fit_moments
 from learn_lu.fit.series import Series
-from learn_lu.io import noise_file, steps
-from learn_lu.io.axes import find_dim
-from learn_lu.io.layout import Edges, Names
-from learn_lu.io.noise_file import NoiseDataset
-from learn_lu.io.reading import open_any
-from learn_lu.io.sources import Source
-from learn_lu.io.times import time_of_day, usual_interval
+from learn_lu.formats import noise_file
+from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.kernels.devices import choose_device
 from learn_lu.noise.presets import constrain
+from learn_lu.reading import steps
+from learn_lu.reading.axes import find_dim
+from learn_lu.reading.layout import Edges, Names
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
+from learn_lu.reading.times import time_of_day, usual_interval
 
 
 @torch.no_grad()

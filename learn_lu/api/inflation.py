@@ -11,21 +11,21 @@ from torch import Tensor
 from learn_lu.api.arguments import duration, model_for, seed_from
 from learn_lu.api.clock import clock_of, valid_time
 from learn_lu.api.fields import Batch, Fields, precision
-from learn_lu.ensemble import stretching
+from learn_lu.assimilation.position_inflation import inflate_positions
 from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import InputError
+from learn_lu.formats import noise_file
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.io import noise_file
-from learn_lu.io.axes import find_dim
-from learn_lu.io.layout import Edges, Names
-from learn_lu.io.reading import open_any
-from learn_lu.io.sources import Source
 from learn_lu.kernels.devices import choose_device
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY, at_time_of_day
+from learn_lu.reading.axes import find_dim
+from learn_lu.reading.layout import Edges, Names
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
 
 MEMORY, MEMORY_DIM = "noise_memory", "noise_index"
 
@@ -88,12 +88,12 @@ def inflate(
     state = state - daily
     if stretch:
         how = stretch, given.model, random.grid, transport.folds
-        state = torch.cat([stretching.stretch(group, *how) for group in state.split(size)])
+        state = torch.cat([inflate_positions(group, *how) for group in state.split(size)])
     members = Members(state, past, None if clock is None else (clock - step) % DAY)
     # Every group of members draws the same numbers, so all levels share a member's map.
-    shocks = Shocks.seeded(seed_from(seed), [0] * (len(state) // size), size, state.device)
+    draws = GaussianDraws.seeded(seed_from(seed), [0] * (len(state) // size), size, state.device)
     if step:
-        members = perturb_settled(transport, members, shocks, step, centre=centre)
+        members = perturb_settled(transport, members, draws, step, centre=centre)
     transport.folds.report()
 
     result = given.replaced(members.state + daily, batch)

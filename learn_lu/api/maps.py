@@ -12,13 +12,13 @@ from torch import Tensor
 from learn_lu.api.arguments import model_for
 from learn_lu.api.fields import Batch, Fields, precision, select
 from learn_lu.fit.series import CHUNK_VALUES, evenly
+from learn_lu.formats.maps_file import encode_maps, warn_of_doubtful_maps
+from learn_lu.formats.stores import stamp
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.io.layout import Edges, Layout, Names
-from learn_lu.io.maps_file import encode_maps, warn_of_doubtful_maps
-from learn_lu.io.reading import open_any
-from learn_lu.io.sources import Source
-from learn_lu.io.stores import stamp
 from learn_lu.kernels.devices import choose_device
+from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
 from learn_lu.transport.registry import TUNING_PAIRS, make_estimator
 
 

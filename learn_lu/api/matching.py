@@ -6,9 +6,9 @@ import xarray as xr
 from learn_lu.api.clock import lead_span
 from learn_lu.api.fields import require_aligned, without_single
 from learn_lu.errors import InputError
-from learn_lu.io.axes import Role, find_dim, role_of
-from learn_lu.io.steps import find_later
-from learn_lu.io.times import calendar_of, usual_interval
+from learn_lu.reading.axes import Role, find_dim, role_of
+from learn_lu.reading.steps import find_later
+from learn_lu.reading.times import calendar_of, usual_interval
 
 _AXES: tuple[tuple[Role, ...], ...] = (("lon", "x"), ("lat", "y"))
 

@@ -10,13 +10,13 @@ from learn_lu.api.arguments import duration, model_for
 from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import InputError
+from learn_lu.formats import noise_file
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.maps import can_peek
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.io import noise_file
-from learn_lu.io.layout import Edges, Layout, Names
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
+from learn_lu.reading.layout import Edges, Layout, Names
 
 
 class LocationPerturbation(nn.Module):
@@ -69,7 +69,7 @@ class LocationPerturbation(nn.Module):
         start = Members(rows.where(wet, 1), None if self.memory is None else self.memory.to(state))
         if can_peek(state) and not start.state.isfinite().all():
             raise InputError("The state is NaN or infinite off the land. Check the model's step.")
-        members = perturb_settled(transport, start, Shocks([generator], len(rows)), step)
+        members = perturb_settled(transport, start, GaussianDraws([generator], len(rows)), step)
         transport.folds.report()
         self.memory = None if self._transport.noise.is_white else members.memory
         return self._reorder(members.state.where(wet, rows), "outward").reshape(state.shape)

@@ -11,15 +11,16 @@ from torch import Tensor
 
 from learn_lu.api.arguments import count, duration, seed_from
 from learn_lu.errors import InputError
-from learn_lu.io import noise_file, steps
-from learn_lu.io.axes import find_axes
-from learn_lu.io.layout import Edges, Layout, Names
-from learn_lu.io.noise_file import NoiseDataset
-from learn_lu.io.reading import open_any
-from learn_lu.io.sources import Source
-from learn_lu.io.stores import require_memory
+from learn_lu.formats import noise_file
+from learn_lu.formats.noise_file import NoiseDataset
+from learn_lu.limits import require_memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain, draw_modes
+from learn_lu.reading import steps
+from learn_lu.reading.axes import find_axes
+from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
 
 # For each value of e, while it is drawn.
 _WORKING_BYTES = 64

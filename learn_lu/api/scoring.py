@@ -9,10 +9,10 @@ from torch import Tensor
 
 from learn_lu.api.matching import at_lead, at_valid_times, on_points_of
 from learn_lu.errors import InputError
-from learn_lu.io.axes import find_dim, role_of
-from learn_lu.io.reading import open_any
-from learn_lu.io.sources import Source
-from learn_lu.io.spacing import cell_widths
+from learn_lu.reading.axes import find_dim, role_of
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
+from learn_lu.reading.spacing import cell_widths
 from learn_lu.verify.scores import METRICS, metrics, statistics
 
 _HORIZONTAL = ("lon", "lat", "x", "y")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.ensemble.stepping import Forecaster, Members
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY, at_time_of_day
 
 # About how many arrays the size of the state one step holds at its peak.
@@ -19,13 +19,13 @@ class Forecast:
     #: (start, lead, member, channel, *space), on the CPU.
     states: Tensor
     #: (lead, invariant): the most that perturbations changed a member's total, if audited.
-    drift: Tensor | None
+    invariant_change: Tensor | None
 
 
 def forecast(
     forecaster: Forecaster,
     start: Members,
-    shocks: Shocks,
+    draws: GaussianDraws,
     leads: Sequence[int],
     *,
     cycle: Tensor | None = None,
@@ -39,10 +39,10 @@ def forecast(
         clock = start.clock + lead * forecaster.interval % DAY
         return at_time_of_day(cycle.to(start.state), clock)
 
-    run = forecaster.run(replace(start, state=start.state - daily(0)), shocks, leads, forcing)
-    states, drifts = [], []
+    run = forecaster.run(replace(start, state=start.state - daily(0)), draws, leads, forcing)
+    states, changes = [], []
     for lead, members in zip(leads, run, strict=True):
-        states.append((members.state + daily(lead)).unflatten(0, (-1, shocks.members)).cpu())
-        if members.drift is not None:
-            drifts.append(members.drift.abs().amax(0).cpu())
-    return Forecast(torch.stack(states, 1), torch.stack(drifts) if drifts else None)
+        states.append((members.state + daily(lead)).unflatten(0, (-1, draws.members)).cpu())
+        if members.invariant_change is not None:
+            changes.append(members.invariant_change.abs().amax(0).cpu())
+    return Forecast(torch.stack(states, 1), torch.stack(changes) if changes else None)

@@ -53,7 +53,7 @@ class Transport(Perturbation):
         finite = Pullback(d, grid, self.folds)
 
         def ito(fields: Tensor, schema: Schema) -> Tensor:
-            e = noise.e * grid.spread(noise.variance_rates(dt).sqrt()[:, None])
+            e = noise.e * grid.broadcast(noise.variance_rates(dt).sqrt()[:, None])
             second_order = ito_drift(fields, d.new_zeros(d.shape), e, schema, grid)
             return fields + lie_derivative(fields, d, schema, grid) + dt * second_order
 
@@ -94,5 +94,5 @@ class Sppt(Perturbation):
 
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
         grid, change = self.noise.grid, state - before
-        limit = _LARGEST_TENDENCY * grid.spread(grid.mean(change.detach().square()).sqrt())
+        limit = _LARGEST_TENDENCY * grid.broadcast(grid.mean(change.detach().square()).sqrt())
         return state + (increment / dt).clamp(-1, 1) * change.clamp(-limit, limit)

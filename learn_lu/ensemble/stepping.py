@@ -12,7 +12,7 @@ from learn_lu.errors import BlowUp, InputError
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import can_peek
 from learn_lu.models.base import Model
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY
 
 # On a GPU, the intervals between the checks that make the host wait.
@@ -28,20 +28,27 @@ class Members:
     #: Seconds since midnight, where times are dates.
     clock: Tensor | None = None
     #: (member, invariant): the change that perturbations have made, as a share of the total.
-    drift: Tensor | None = None
+    invariant_change: Tensor | None = None
+    #: Like `state`: the model's error over the interval that has just ended. At a start it is truth
+    #: less forecast, and afterwards the member's own perturbation. A row of zeros has none.
+    last_error: Tensor | None = None
 
     @staticmethod
-    def repeat(initial: Tensor, members: int, clock: Tensor | None = None) -> "Members":
+    def repeat(
+        initial: Tensor, members: int, clock: Tensor | None = None, last_error: Tensor | None = None
+    ) -> "Members":
         """Each start's state `members` times in a row."""
-        times = None if clock is None else clock.repeat_interleave(members)
-        return Members(initial.repeat_interleave(members, 0), clock=times)
+        times, errors = (
+            None if x is None else x.repeat_interleave(members, 0) for x in (clock, last_error)
+        )
+        return Members(initial.repeat_interleave(members, 0), clock=times, last_error=errors)
 
 
 def perturb(
     perturbation: Perturbation,
     members: Members,
     before: Tensor,
-    shocks: Shocks,
+    draws: GaussianDraws,
     dt: float,
     *,
     centre: bool = False,
@@ -60,22 +67,27 @@ def perturb(
         )
     for _ in range(count):
         clock = None if clock is None else (clock + dt / count) % DAY
-        memory = noise.remember(memory, shocks.draw(noise.size, state), dt / count)
+        memory = noise.remember(memory, draws.draw(noise.size, state), dt / count)
         increment = noise.increment(memory, state, dt / count, clock)
         if centre:
-            groups = increment.unflatten(0, (-1, shocks.members))
+            groups = increment.unflatten(0, (-1, draws.members))
             increment = (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
         state = perturbation.apply(state, increment, before, dt / count)
     return replace(members, state=state, memory=memory, clock=clock)
 
 
 def perturb_settled(
-    perturbation: Perturbation, members: Members, shocks: Shocks, dt: float, *, centre: bool = False
+    perturbation: Perturbation,
+    members: Members,
+    draws: GaussianDraws,
+    dt: float,
+    *,
+    centre: bool = False,
 ) -> Members:
     """`perturb` outside a time loop: again, with the same numbers, if a map needs more rounds."""
-    rewind = shocks.bookmark(members.state.device)
+    rewind = draws.bookmark(members.state.device)
     while True:
-        result = perturb(perturbation, members, members.state, shocks, dt, centre=centre)
+        result = perturb(perturbation, members, members.state, draws, dt, centre=centre)
         if members.state.is_meta or not perturbation.folds.replan():
             return result
         rewind()
@@ -93,7 +105,9 @@ class Forecaster:
     #: Whether to add up what the perturbation does to the model's invariants.
     audit: bool = False
 
-    def step(self, members: Members, shocks: Shocks, forcing: Tensor | None = None) -> Members:
+    def step(
+        self, members: Members, draws: GaussianDraws, forcing: Tensor | None = None
+    ) -> Members:
         """One interval. `forcing` (start, channel, *space) is added to the model's change."""
         dt = self.interval / self.maps_per_interval
         for _ in range(self.maps_per_interval):
@@ -104,19 +118,23 @@ class Forecaster:
                 state = state + share.repeat_interleave(len(state) // len(forcing), 0)
             members = replace(members, state=state)
             if self.perturbation is not None:
-                members = perturb(self.perturbation, members, before, shocks, dt)
+                members = perturb(self.perturbation, members, before, draws, dt)
             if self.audit:
-                so_far = 0 if members.drift is None else members.drift
+                so_far = 0 if members.invariant_change is None else members.invariant_change
                 change = self.invariant_change(state, members.state)
-                members = replace(members, drift=so_far + change)
+                members = replace(members, invariant_change=so_far + change)
         return members
 
     def advance(self, state: Tensor) -> Tensor:
         """One checked interval of a forecaster that has no perturbation."""
-        return next(self.run(Members(state), Shocks([], 0), [1])).state
+        return next(self.run(Members(state), GaussianDraws([], 0), [1])).state
 
     def run(
-        self, members: Members, shocks: Shocks, leads: Sequence[int], forcing: Tensor | None = None
+        self,
+        members: Members,
+        draws: GaussianDraws,
+        leads: Sequence[int],
+        forcing: Tensor | None = None,
     ) -> Iterator[Members]:
         """Yield the members at each of the ascending `leads`, and raise if one blows up.
 
@@ -125,9 +143,9 @@ class Forecaster:
         done, stride = 0, 1 if can_peek(members.state) else CHECK_EVERY
         for lead in leads:
             while done < lead:
-                stretch = range(done, min(done + stride, lead))
-                members = self._stretch(members, shocks, stretch, forcing)
-                done = stretch.stop
+                segment = range(done, min(done + stride, lead))
+                members = self._segment(members, draws, segment, forcing)
+                done = segment.stop
                 self._check(members.state, done)
             yield members
 
@@ -148,15 +166,15 @@ class Forecaster:
         # One float64 table in a user's model would promote the state, but not the noise.
         return state.to(before.dtype)
 
-    def _stretch(
-        self, start: Members, shocks: Shocks, stretch: range, forcing: Tensor | None
+    def _segment(
+        self, start: Members, draws: GaussianDraws, segment: range, forcing: Tensor | None
     ) -> Members:
         """Several intervals, replayed with the same numbers if a map needed more rounds."""
-        rewind = shocks.bookmark(start.state.device)
+        rewind = draws.bookmark(start.state.device)
         while True:
             members = start
-            for index in stretch:
-                members = self.step(members, shocks, None if forcing is None else forcing[:, index])
+            for index in segment:
+                members = self.step(members, draws, None if forcing is None else forcing[:, index])
             if self.perturbation is None or not self.perturbation.folds.replan():
                 return members
             rewind()

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend, evaluate
+from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.series import evenly
-from learn_lu.fit.trials import Trials
 from learn_lu.noise.noise import Noise
 
 
@@ -65,7 +65,7 @@ class Gains(nn.Module):
         return replace(
             noise,
             a=noise.a * gain["drift"],
-            e=noise.e * noise.grid.spread(gain["modes"]),
+            e=noise.e * noise.grid.broadcast(gain["modes"]),
             correlation_time=noise.correlation_time * gain["mode_times"],
             tail=tail,
         )
@@ -73,8 +73,8 @@ class Gains(nn.Module):
 
 def calibrate(
     perturbation: Perturbation,
-    training: Trials,
-    validation: Trials,
+    training: Hindcasts,
+    validation: Hindcasts,
     settings: Calibration,
     random: np.random.Generator,
     tick: Callable[[], Any],
@@ -100,7 +100,7 @@ def calibrate(
 
 
 def tune_amplitude(
-    perturbation: Perturbation, validation: Trials, settings: Calibration
+    perturbation: Perturbation, validation: Hindcasts, settings: Calibration
 ) -> tuple[Perturbation, float]:
     """The perturbation with the factor on its random part that validates best, and that factor."""
 
@@ -124,7 +124,7 @@ def tune_amplitude(
     return scaled(octaves), 2**octaves
 
 
-def _held(perturbation: Perturbation, validation: Trials, settings: Calibration) -> Tensor:
+def _held(perturbation: Perturbation, validation: Hindcasts, settings: Calibration) -> Tensor:
     """On fixed starts and random numbers, so that two noises can be compared."""
     rows = evenly(validation.starts, settings.validation_starts)
     return validation.loss(

@@ -33,7 +33,7 @@ def daily_means(series: Series, interval: float, grid: Grid) -> tuple[Tensor, Te
     for rows, chunk in series.chunks():
         sums.index_add_(0, torch.as_tensor(slot[rows], device=sums.device), chunk.double())
         squares += chunk.double().square().sum(0)
-    days = grid.spread(sums.new_tensor(counts)[:, None])
+    days = grid.broadcast(sums.new_tensor(counts)[:, None])
     means = sums / days
     scatter = grid.mean(squares - (sums * means).sum(0)).clamp(min=0) / (len(series) - slots)
     cycle = means - means.mean(0)

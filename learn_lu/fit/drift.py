@@ -11,8 +11,8 @@ from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend
+from learn_lu.fit.hindcasts import Pairs
 from learn_lu.fit.series import Series, evenly
-from learn_lu.fit.trials import Pairs, pooled
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.noise.network import Network
@@ -23,7 +23,7 @@ _ROUNDED = 0.1
 
 
 @dataclass
-class Training:
+class NetworkOptions:
     """The network's size, and how long its drift is trained before the calibration."""
 
     width: int = 32
@@ -48,14 +48,14 @@ def train_drift(
     perturbation: Perturbation,
     periods: Sequence[Pairs],
     validation: Pairs,
-    settings: Training,
+    settings: NetworkOptions,
     random: np.random.Generator,
     tick: Callable[[], Any],
 ) -> None:
     """Train the noise's network in place, until its drift brings forecasts to the truth."""
     noise, grid, dt = perturbation.noise, perturbation.noise.grid, perturbation.noise.interval
     assert noise.network is not None
-    unit = grid.spread(_error_size(periods[0], grid))
+    unit = grid.broadcast(_error_size(periods[0], grid))
     borders = np.cumsum([0, *(len(pairs.truth) for pairs in periods)])
 
     def misfit(pairs: Pairs, rows: np.ndarray) -> Tensor:
@@ -71,7 +71,9 @@ def train_drift(
         return (after / before).sqrt()
 
     def loss(batches: Iterable[tuple[Pairs, np.ndarray]]) -> Tensor:
-        return pooled(torch.stack([misfit(*batch) for batch in batches if len(batch[1])]).mean(0))
+        return power_mean(
+            torch.stack([misfit(*batch) for batch in batches if len(batch[1])]).mean(0)
+        )
 
     def validation_loss() -> Tensor:
         rows = evenly(np.arange(len(validation.truth)), 48)
@@ -99,7 +101,7 @@ def new_network(
     perturbation: Perturbation,
     increments: Series,
     states: Series,
-    settings: Training,
+    settings: NetworkOptions,
     random: np.random.Generator,
 ) -> Network:
     """An untrained network, scaled to the `states` that it reads and the `increments` it gives."""
@@ -118,7 +120,7 @@ def new_network(
         ).to(sample)
     features = network.features(sample.double(), grid)
     network.centre.copy_(grid.mean(features).mean(0))
-    unit = grid.mean((features - grid.spread(network.centre)).square()).mean(0).sqrt()
+    unit = grid.mean((features - grid.broadcast(network.centre)).square()).mean(0).sqrt()
     rounding = 1e-6 * sample.abs().amax((0, *grid.dims)).repeat(len(unit) // sample.shape[1])
     network.unit.copy_(unit.where(unit > rounding, rounding + (rounding == 0)))
     if noise.vector:
@@ -139,7 +141,7 @@ def _scale_parts(network: Network, velocities: Tensor, grid: Grid) -> None:
 
 
 def _start_from_density(network: Network, states: Tensor, schema: Schema) -> None:
-    """Make the inertia the first density, if that is positive. Without one, it stays 1."""
+    """Start the divisor as the first density, if that is positive. Without one, it stays 1."""
     kinds = [field.kind for field in schema.fields for _ in field.names]
     if DENSITY in kinds and states[:, channel := kinds.index(DENSITY)].min() > 0:
         network.weighting.data[channel] = network.unit[channel] / network.centre[channel]

@@ -32,7 +32,7 @@ def leading_eofs(anomalies: Series, grid: Grid, count: int) -> tuple[Tensor, Ten
             break
     weighted = (space @ vectors).T
     patterns = weighted.unflatten(1, sample.shape) * (root > 0) / root.where(root > 0, 1)
-    return patterns * grid.spread(_signs(patterns.flatten(1))[:, None]), variances
+    return patterns * grid.broadcast(_signs(patterns.flatten(1))[:, None]), variances
 
 
 def project(samples: Tensor, patterns: Tensor, grid: Grid) -> Tensor:

@@ -58,7 +58,7 @@ def fit_moments(
         return series.map(centre)
 
     local = centred(training).lagged_moments()[0]
-    unit = grid.spread(grid.mean(local.mean(0, keepdim=True) if vector else local).sqrt())
+    unit = grid.broadcast(grid.mean(local.mean(0, keepdim=True) if vector else local).sqrt())
     unit = unit.where(unit > 0, 1)
     anomalies = centred(training).map(lambda _, chunk: chunk / unit)
     patterns, fitted = eof.leading_eofs(anomalies, grid, count)
@@ -95,7 +95,7 @@ def fit_moments(
             rest = fit_tail(unexplained, fit_envelope(left, grid, vector), grid, interval, vector)
             rest = replace(rest, correlation_time=rest.correlation_time * memory)
 
-    e = patterns * unit * grid.spread((variances / interval).sqrt()[:, None])
+    e = patterns * unit * grid.broadcast((variances / interval).sqrt()[:, None])
     a = mean * grid.wet / interval
     noise = Noise(grid, a, e[:count], times[:count], interval, vector, cycle, rest)
     return Fit(noise.like(like), fitted / (whole or 1), shares)

@@ -13,10 +13,10 @@ from learn_lu.noise.tail import Tail, analyse, band_means, bands, synthesise
 def fit_envelope(variance: Tensor, grid: Grid, vector: bool) -> Tensor:
     """The smoothed local size of a field with this `variance` (component, *space)."""
     variance = variance.mean(0, keepdim=True) if vector else variance
-    mean = grid.spread(grid.mean(variance))
+    mean = grid.broadcast(grid.mean(variance))
     smooth = basis_of(grid).smooth(variance / mean.where(mean > 0, 1), 2 * grid.cell_size)
     smooth = smooth.clamp(min=1e-3)
-    return (smooth / grid.spread(grid.mean(smooth))).sqrt()
+    return (smooth / grid.broadcast(grid.mean(smooth))).sqrt()
 
 
 def fit_tail(rest: Series, envelope: Tensor, grid: Grid, interval: float, vector: bool) -> Tail:

@@ -38,7 +38,7 @@ class Basis(ABC):
     def smooth(self, fields: Tensor, width: float) -> Tensor:
         """A Gaussian filter of standard deviation `width`, averaging over water alone."""
         gain = (-((self.wavenumber * width) ** 2) / 2).exp()
-        mean = self.grid.spread(self.grid.mean(fields))
+        mean = self.grid.broadcast(self.grid.mean(fields))
         blurred = self.synthesise(gain * self.analyse(fields - mean))
         water = self.synthesise(gain * self.analyse(self.grid.wet))
         return mean + blurred / water.clamp(min=1e-3)

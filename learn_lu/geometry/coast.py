@@ -46,7 +46,7 @@ class Coast:
     def fill(self, values: Tensor) -> Tensor:
         """(..., basin) → something that broadcasts as (..., *space)."""
         if not self.grid.has_land:
-            return self.grid.spread(values[..., 0])
+            return self.grid.broadcast(values[..., 0])
         return values.index_select(-1, self.labels).unflatten(-1, self.grid.shape)
 
     def stop(self, offsets: Tensor) -> Tensor:

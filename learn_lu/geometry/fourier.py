@@ -50,7 +50,7 @@ class Fourier(Basis):
     def _signs(self) -> Tensor:
         """[p, q]: the sign of component q in the mirror across axis p."""
         grid = self.grid
-        return grid.cached("mirror", lambda: grid.spread(grid.table(1 - 2 * np.eye(grid.ndim))))
+        return grid.cached("mirror", lambda: grid.broadcast(grid.table(1 - 2 * np.eye(grid.ndim))))
 
     def _doubled(self, values: np.ndarray) -> Tensor:
         return self.grid.table(np.stack([values, values], -1))

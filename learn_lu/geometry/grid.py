@@ -124,7 +124,7 @@ class Grid:
         """The area-weighted mean over water."""
         return (fields * self.like(fields).weights).sum(self.dims)
 
-    def spread(self, values: Tensor) -> Tensor:
+    def broadcast(self, values: Tensor) -> Tensor:
         """Append one unit axis for each dimension of space, the reverse of `mean`."""
         return values[(..., *[None] * self.ndim)]
 
@@ -167,7 +167,7 @@ class Grid:
     def offsets(self, displacement: Tensor) -> Tensor:
         """How many cells a displacement (batch, axis, *space) spans along each axis."""
         return displacement * self.cached(
-            "per cell", lambda: self.spread(1 / self.table(self.spacings))
+            "per cell", lambda: self.broadcast(1 / self.table(self.spacings))
         )
 
     def separations(self, origins: Tensor | slice = slice(None)) -> Tensor:

@@ -100,7 +100,7 @@ class Map:
         # Where a map comes in over an edge, slopes are taken downwind, and would amplify.
         shares = [s for s in (self.nearness, Coast.of(self.grid).offshore) if s is not None]
         if self.repeated is not None:
-            shares.append(self.grid.spread(~self.repeated[:, None]).to(fields))
+            shares.append(self.grid.broadcast(~self.repeated[:, None]).to(fields))
         if not shares:
             return self.grid.realign(near, offsets, rank)
         blend = torch.lerp(self._read(fields, rank), near, reduce(torch.mul, shares))

@@ -35,7 +35,7 @@ def pullback(
     needed, rounds = folds.steps(map_)
     if rounds == 1:
         return pull(state, map_, schema)
-    step, split = displacement / grid.spread(needed[:, None]), needed > 1
+    step, split = displacement / grid.broadcast(needed[:, None]), needed > 1
     for done in range(rounds):
         if can_peek(needed):
             rest = (needed > done).nonzero()[:, 0]
@@ -43,7 +43,7 @@ def pullback(
             state = state.index_copy(0, rest, moved)
         else:
             moved = pull(state, Map(step, grid, split), schema)
-            state = torch.where(grid.spread(needed[:, None] > done), moved, state)
+            state = torch.where(grid.broadcast(needed[:, None] > done), moved, state)
     return state
 
 

@@ -36,7 +36,7 @@ def divergence_free(vectors: Tensor, grid: Grid, iterations: int = 4000) -> tupl
     rhs = divergence(scaled)
     # What is already below round-off has no direction worth following.
     round_off = tolerance * scaled.flatten(1).norm(dim=1) / rhs.flatten(1).norm(dim=1)
-    goal = grid.spread(round_off.detach().nan_to_num(1).clamp(100 * tolerance, 1))
+    goal = grid.broadcast(round_off.detach().nan_to_num(1).clamp(100 * tolerance, 1))
     pressure, converged = conjugate_gradients(
         lambda p: divergence(transpose(p)), rhs, tolerance=goal, iterations=iterations
     )

@@ -15,7 +15,7 @@ from learn_lu.models.base import Model, count_steps
 from learn_lu.models.options import non_negative, positive_or_none
 from learn_lu.models.trajectories import MOST_STRAIN, Departure, departure, strain_rate
 
-# More steps would only resolve shocks, which real winds do not form.
+# More steps would only resolve draws, which real winds do not form.
 MOST_STEPS = 8
 
 
@@ -31,7 +31,7 @@ class Advection(Model):
     top speed never grows. Densities do pile up where the flow converges or meets a coast, so
     pressure and temperature are best carried as scalars. A velocity that is not two scalars
     stretches itself, which is accurate while a step's path is within a cell or `smoothing`.
-    Unsmoothed, it forms shocks, where a density in an open box can grow without limit.
+    Unsmoothed, it forms draws, where a density in an open box can grow without limit.
 
     Args:
         tensors: The fields and their types, the velocity among them.
@@ -83,7 +83,7 @@ class Advection(Model):
         else:
             rounds = count_steps(dt, self.step)
             counts = state.new_full((len(state),), rounds)
-        counts = grid.spread(counts[:, None])
+        counts = grid.broadcast(counts[:, None])
 
         carriers = Schema(tuple(f for f in schema.fields if set(f.names) & set(self.velocity)))
         for done in range(rounds):
@@ -142,7 +142,7 @@ def _within_budget(new: Tensor, old: Tensor, map_: Departure) -> Tensor:
     excess = grid.mean(new.abs() * inside - old.abs()).clamp(min=0)
     gains = (new.abs() - old.abs()).clamp(min=0) * inside
     cut = excess / torch.where(excess > 0, grid.mean(gains), 1)
-    return new - new.sign() * gains * grid.spread(cut)
+    return new - new.sign() * gains * grid.broadcast(cut)
 
 
 def _smooth_vector(vector: Tensor, grid: Grid, width: float) -> Tensor:

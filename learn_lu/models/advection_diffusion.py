@@ -75,7 +75,7 @@ class AdvectionDiffusion(Model):
 
     def _velocity_on(self, grid: Grid) -> Tensor:
         """w as (1, axis, *space), left on its own device so that the checks stall no other."""
-        velocity = self.velocity if self.velocity.ndim > 1 else grid.spread(self.velocity)
+        velocity = self.velocity if self.velocity.ndim > 1 else grid.broadcast(self.velocity)
         sizes = zip(velocity.shape[1:], grid.shape, strict=True)
         if (len(velocity), velocity.ndim - 1) != (grid.ndim, grid.ndim) or any(
             size not in (1, wanted) for size, wanted in sizes

@@ -31,15 +31,15 @@ def variance_rate(dt: float, interval: float, tau: Tensor) -> Tensor:
     return torch.tanh(dt / (2 * tau)) / torch.tanh(interval / (2 * tau))
 
 
-def advance(memory: Tensor | None, shock: Tensor, dt: float, tau: Tensor) -> Tensor:
-    """One step of a stationary process of unit variance, driven by a standard normal `shock`."""
+def advance(memory: Tensor | None, draw: Tensor, dt: float, tau: Tensor) -> Tensor:
+    """One step of a stationary process of unit variance, driven by a standard normal `draw`."""
     if memory is None:
-        return shock
+        return draw
     kept = correlation(dt, tau)
-    return torch.addcmul(kept * memory, (1 - kept * kept).sqrt(), shock)
+    return torch.addcmul(kept * memory, (1 - kept * kept).sqrt(), draw)
 
 
-class Shocks:
+class GaussianDraws:
     """Standard normal numbers, from one generator for each group of `members` rows.
 
     A group's numbers do not depend on which other groups are drawn beside it.
@@ -79,7 +79,7 @@ class Shocks:
         return rewind
 
 
-class CentredShocks(Shocks):
+class CentredDraws(GaussianDraws):
     """Each group's numbers less their mean, which leaves their sample variance as it is."""
 
     def draw(self, size: int, like: Tensor) -> Tensor:

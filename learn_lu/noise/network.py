@@ -58,7 +58,9 @@ class Network(nn.Module):
         nn.init.zeros_(self.head.bias)  # type: ignore[arg-type]
 
     def forward(self, state: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        scaled = (self.features(state, grid) - grid.spread(self.centre)) / grid.spread(self.unit)
+        scaled = (self.features(state, grid) - grid.broadcast(self.centre)) / grid.broadcast(
+            self.unit
+        )
         place = _place(grid).expand(len(state), -1, *grid.shape)
         hidden = torch.cat([saturate(scaled, _LARGEST_INPUT) * grid.wet, place], 1)
         hidden = _channels_last(hidden)
@@ -70,14 +72,14 @@ class Network(nn.Module):
         drift, log_gain = self.head(hidden).contiguous().chunk(2, 1)
         return saturate(drift, _LARGEST_DRIFT), saturate(log_gain, _MOST_LOG_GAIN).exp()
 
-    def inertia(self, state: Tensor, grid: Grid) -> Tensor:
+    def density(self, state: Tensor, grid: Grid) -> Tensor:
         """A linear function of the fields, near 1, that divides the displacement.
 
         If it is a density, the rest is a flux of mass, whose rotational part leaves that density
         as it is. The other fields can then be stirred as hard as their errors ask for.
         """
-        centre, unit = (grid.spread(x[: state.shape[1]]) for x in (self.centre, self.unit))
-        terms = (state - centre) * (grid.spread(self.weighting) / unit)
+        centre, unit = (grid.broadcast(x[: state.shape[1]]) for x in (self.centre, self.unit))
+        terms = (state - centre) * (grid.broadcast(self.weighting) / unit)
         return (1 + terms.sum(1, keepdim=True)).clamp(min=0.25)
 
     def features(self, state: Tensor, grid: Grid) -> Tensor:

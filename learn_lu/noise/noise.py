@@ -79,9 +79,9 @@ class Noise:
             network.scale.zero_()
         return replace(self, a=0 * self.a, daily_drift=None, network=network, preset=None)
 
-    def remember(self, memory: Tensor | None, shock: Tensor, dt: float) -> Tensor:
+    def remember(self, memory: Tensor | None, draw: Tensor, dt: float) -> Tensor:
         """Advance the memory (batch, size) by `dt`. None starts it in its steady state."""
-        return in_time.advance(memory, shock, dt, self._times)
+        return in_time.advance(memory, draw, dt, self._times)
 
     def variance_rates(self, dt: float) -> Tensor:
         """Var(Δη_i) / dt for each mode."""
@@ -121,23 +121,23 @@ class Noise:
         grid, tail = self.grid, self.tail
         seen = state if self.inputs is None else state[:, list(self.inputs)]
         learnt, factors = network(seen, grid)
-        scale = dt * grid.spread(network.scale)
+        scale = dt * grid.broadcast(network.scale)
         if not self.vector:
             random = 0 if tail is None or waves is None else tail.field(waves, grid, False)
             return (scale * learnt + factors * random) * grid.wet
 
         # Densities answer far more strongly to the divergent part. So each part has its own scale
         # and factor, and is projected again afterwards, lest a factor's slopes mix the two.
-        own = grid.cached("parts", lambda: grid.spread(grid.table(np.eye(grid.ndim)))[..., None])
+        own = grid.cached("parts", lambda: grid.broadcast(grid.table(np.eye(grid.ndim)))[..., None])
         parts = scale.unsqueeze(1) * learnt.unsqueeze(1)
         if tail is not None and waves is not None:
             random = tail.field((own * waves.unsqueeze(1)).flatten(0, 1), grid, True)
             parts = torch.addcmul(parts, factors.unsqueeze(2), random.view_as(parts))
         # A rough state asks for more noise, which roughens it further. This bound ends that cycle.
         bound = math.sqrt(dt * self.interval) * network.reach.clamp(min=1e-30)
-        parts = saturate(parts, grid.spread(bound[:, None]))
+        parts = saturate(parts, grid.broadcast(bound[:, None]))
         projected = analyse(parts.flatten(0, 1), grid, True).unflatten(0, (len(state), -1))
-        return synthesise((own * projected).sum(1), grid, True) / network.inertia(seen, grid)
+        return synthesise((own * projected).sum(1), grid, True) / network.density(seen, grid)
 
     @cached_property
     def _times(self) -> Tensor:

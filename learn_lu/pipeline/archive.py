@@ -8,13 +8,13 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.io import steps
-from learn_lu.io.archives import open_forecasts
-from learn_lu.io.layout import Layout
-from learn_lu.io.times import usual_interval
 from learn_lu.models.persistence import Persistence
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.record import Record, selection
+from learn_lu.reading import steps
+from learn_lu.reading.archives import open_forecasts
+from learn_lu.reading.layout import Layout
+from learn_lu.reading.times import usual_interval
 
 
 @dataclass(frozen=True)

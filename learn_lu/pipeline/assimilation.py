@@ -13,15 +13,16 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.ensemble.inflations import Inflation, Multiplicative, RelaxedSpread, Stochastic
-from learn_lu.ensemble.letkf import Stations
+from learn_lu.assimilation.cycling import Filtering, climb
+from learn_lu.assimilation.inflations import Inflation, Multiplicative, RelaxedSpread, Stochastic
+from learn_lu.assimilation.letkf import Stations
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import BlowUp, InputError
-from learn_lu.fit.filtering import Filtering, climb
 from learn_lu.fit.series import evenly
+from learn_lu.formats.scores_file import Score, write_scores
+from learn_lu.formats.stores import write_netcdf
 from learn_lu.geometry.folds import Folds
-from learn_lu.io.scores_file import Score, write_scores
-from learn_lu.io.stores import require_memory, write_netcdf
+from learn_lu.limits import require_memory
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.methods import learnt
 from learn_lu.report.assimilation import write_filter_report

@@ -11,9 +11,9 @@ import numpy as np
 from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.errors import InputError
 from learn_lu.fit.series import unbroken_starts
+from learn_lu.formats.pairs_file import PERIODS, PairsStore
 from learn_lu.geometry.grid import Grid
-from learn_lu.io.pairs_file import PERIODS, PairsStore
-from learn_lu.io.stores import require_memory
+from learn_lu.limits import require_memory
 from learn_lu.models.initial_states import INITIAL_STATES
 from learn_lu.models.registry import MODELS
 from learn_lu.pipeline.config import BASELINES, INFLATIONS, STAGES, Config

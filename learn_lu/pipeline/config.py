@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from learn_lu.fit.learning import Recipe
+from learn_lu.fit.training import NoiseOptions
 
 STAGES = ("pairs", "maps", "fit", "forecast", "verify", "assimilate")
 BASELINES = ("additive", "sppt", "additive_network")
@@ -64,7 +64,7 @@ class Split:
 
 
 @dataclass
-class NoiseSettings(Recipe):
+class NoiseSettings(NoiseOptions):
     #: A saved noise.nc to apply, in place of learning one.
     path: str | None = None
 

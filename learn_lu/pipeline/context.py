@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from learn_lu.fit.descent import Progress, no_progress
+from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.io.pairs_file import PairsStore
 from learn_lu.kernels.devices import choose_device
 from learn_lu.models.base import Model
 from learn_lu.models.registry import make_model

@@ -9,7 +9,7 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.fit.series import evenly
-from learn_lu.io.pairs_file import PairsStore
+from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.verify.diagnostics import error_by_spread, rank_histogram, reliability, spectrum
 
 _DIMENSIONS = {
@@ -72,7 +72,7 @@ class Diagnostics:
         for index, lead in enumerate(self._leads):
             members, actual = ensemble[index, None], truth[index, None]
             typical = (self._typical * lead**0.5).to(truth)
-            threshold = plain[index, None] + grid.spread(typical) / 2
+            threshold = plain[index, None] + grid.broadcast(typical) / 2
             found = {
                 "ranks": rank_histogram(members, actual, grid, self._generator),
                 "reliability": reliability(members, actual, threshold, grid),

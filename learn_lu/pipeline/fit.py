@@ -9,15 +9,16 @@ import xarray as xr
 
 from learn_lu.ensemble.perturbations import Additive, Transport
 from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.fit.learning import Lessons
 from learn_lu.fit.series import Series
-from learn_lu.io import noise_file, steps
-from learn_lu.io.pairs_file import PERIODS, read_rows
-from learn_lu.io.stores import open_ours, write_netcdf
+from learn_lu.fit.training import Trainer
+from learn_lu.formats import noise_file
+from learn_lu.formats.pairs_file import PERIODS, read_rows
+from learn_lu.formats.stores import open_ours, write_netcdf
 from learn_lu.kernels.fusion import fusing
 from learn_lu.noise.noise import Noise
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.methods import baselines, noise_path
+from learn_lu.reading import steps
 
 
 def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
@@ -34,11 +35,11 @@ def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
         model, pairs.grid, pairs.interval, None, config.ensemble.maps_per_interval
     )
 
-    def lessons(method: str) -> Lessons:
+    def trainer(method: str) -> Trainer:
         def progress(label: str, count: int) -> Any:
             return context.progress(f"{method}: {label}", count)
 
-        return Lessons(forecaster, training, validation, config.seed, progress)
+        return Trainer(forecaster, training, validation, config.seed, progress)
 
     def save(
         path: Path, noise: Noise, amplitude: float, components: Any = None, **more: Any
@@ -58,7 +59,7 @@ def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
     with fusing((roll_outs + held) * training.truth[[0]].numel() * 20):
         increments = [shifts.part(*pairs.span(name)).stored() for name in PERIODS[:2]]
         transport = partial(Transport, model=model, scheme=config.ensemble.scheme)
-        fit, amplitude = lessons("transport").learn(transport, increments, recipe, vector=True)
+        fit, amplitude = trainer("transport").learn(transport, increments, recipe, vector=True)
         shares = noise_file.explained_variance(fit.explained, fit.explained_held_out)
         save(noise_path(folder, "transport"), fit.noise, amplitude, **shares)
 
@@ -77,10 +78,10 @@ def write_noise(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
         for method in baselines(context):
             path = noise_path(folder, method)
             if method == "sppt":
-                save(path, *lessons(method).learn_sppt(fair), ["pattern"])
+                save(path, *trainer(method).learn_sppt(fair), ["pattern"])
                 continue
             own = replace(fair, flow_dependent=method == "additive_network")
-            fit, amplitude = lessons(method).learn(
+            fit, amplitude = trainer(method).learn(
                 partial(Additive, model=model), errors, own, vector=False
             )
             save(path, fit.noise, amplitude, pairs.names)

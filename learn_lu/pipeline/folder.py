@@ -12,7 +12,7 @@ from typing import Any
 import filelock
 
 from learn_lu.errors import InputError
-from learn_lu.io.stores import check_format, remove, scratch, stamp, write_whole
+from learn_lu.formats.stores import check_format, remove, scratch, stamp, write_whole
 from learn_lu.pipeline.stages import Stage
 
 _LEDGER = ".learn-lu"

@@ -14,17 +14,17 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.errors import BlowUp
 from learn_lu.fit.series import CHUNK_VALUES
+from learn_lu.formats import noise_file
+from learn_lu.formats.ensemble_file import create_ensemble
+from learn_lu.formats.stores import remove
 from learn_lu.geometry.folds import Folds
-from learn_lu.io import noise_file
-from learn_lu.io.ensemble_file import create_ensemble
-from learn_lu.io.stores import remove
-from learn_lu.io.times import time_of_day
 from learn_lu.kernels.fusion import fusing
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.pipeline.context import UPDATES_PER_INTERVAL, Context, in_chunks
 from learn_lu.pipeline.methods import baselines, learnt, perturbation_of
 from learn_lu.pipeline.starts import Starts, in_files, in_test_period
-from learn_lu.report.doubts import runaway_notice
+from learn_lu.reading.times import time_of_day
+from learn_lu.report.warnings import runaway_notice
 
 log = logging.getLogger(__name__)
 # A member has run away when it leaves the range of its start by this many widths of that range.
@@ -134,18 +134,22 @@ class _Ensemble:
         seconds = time_of_day(starts.time[rows])
         clock = None if seconds is None else torch.as_tensor(seconds).to(like)
         members = Members.repeat(initial.to(like), self.members, clock)
-        shocks = Shocks.seeded(context.config.seed, rows.tolist(), self.members, like.device)
+        draws = GaussianDraws.seeded(context.config.seed, rows.tolist(), self.members, like.device)
 
         folds = self.forecaster.perturbation.folds if self.forecaster.perturbation else Folds()
         maps, split, leads = folds.maps, folds.split, settings.lead_list
         intervals = settings.members * starts.time.size * leads[-1]
         with fusing(intervals * starts.state_size * UPDATES_PER_INTERVAL):
             result = forecast(
-                self.forecaster, members, shocks, leads, cycle=starts.cycle, forcing=forcing
+                self.forecaster, members, draws, leads, cycle=starts.cycle, forcing=forcing
             )
-        assert result.drift is not None
+        assert result.invariant_change is not None
         states = starts.layout.restore(result.states)
         runaways = _runaways(states, starts.layout.restore(initial))
         return _Chunk(
-            states, result.drift.numpy(), folds.maps - maps, folds.split - split, runaways
+            states,
+            result.invariant_change.numpy(),
+            folds.maps - maps,
+            folds.split - split,
+            runaways,
         )

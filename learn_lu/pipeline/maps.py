@@ -10,9 +10,9 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.fit.series import evenly
-from learn_lu.io.maps_file import encode_maps, warn_of_doubtful_maps
-from learn_lu.io.pairs_file import PairsStore
-from learn_lu.io.stores import Blank, ZarrWriter, open_ours
+from learn_lu.formats.maps_file import encode_maps, warn_of_doubtful_maps
+from learn_lu.formats.pairs_file import PairsStore
+from learn_lu.formats.stores import Blank, ZarrWriter, open_ours
 from learn_lu.pipeline.context import Context, in_chunks
 from learn_lu.transport.base import Estimator
 from learn_lu.transport.registry import TUNING_PAIRS, make_estimator

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from learn_lu.ensemble.perturbations import Additive, Perturbation, Sppt, Transport
+from learn_lu.formats import noise_file
 from learn_lu.geometry.folds import Folds
-from learn_lu.io import noise_file
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
 from learn_lu.noise.noise import Noise

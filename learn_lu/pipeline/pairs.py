@@ -11,14 +11,14 @@ from torch import Tensor
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.fit.cycles import daily_cycle
 from learn_lu.fit.series import Series
-from learn_lu.io.pairs_file import PERIODS, create_pairs, rows_per_chunk
-from learn_lu.io.times import time_of_day, usual_interval
+from learn_lu.formats.pairs_file import PERIODS, create_pairs, rows_per_chunk
 from learn_lu.noise.noise import at_time_of_day
 from learn_lu.pipeline.archive import Archive
 from learn_lu.pipeline.context import Context, in_chunks
 from learn_lu.pipeline.periods import plan_pairs
 from learn_lu.pipeline.record import Record, open_record
 from learn_lu.pipeline.twin import write_twin_pairs
+from learn_lu.reading.times import time_of_day, usual_interval
 from learn_lu.transport.registry import make_estimator
 
 

@@ -7,10 +7,10 @@ import xarray as xr
 
 from learn_lu.errors import InputError
 from learn_lu.fit.series import unbroken_starts
-from learn_lu.io import steps
-from learn_lu.io.pairs_file import PERIODS
-from learn_lu.io.times import format_span, format_time, parse_time
+from learn_lu.formats.pairs_file import PERIODS
 from learn_lu.pipeline.config import Config, Split
+from learn_lu.reading import steps
+from learn_lu.reading.times import format_span, format_time, parse_time
 
 log = logging.getLogger(__name__)
 _FEWEST_PAIRS = (3, 2, 1)

@@ -12,16 +12,16 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.fit.series import CHUNK_VALUES
+from learn_lu.formats.ensemble_file import DIMENSIONS
+from learn_lu.formats.stores import require_storable
 from learn_lu.geometry.tensors import Schema
-from learn_lu.io.ensemble_file import DIMENSIONS
-from learn_lu.io.layout import Edges, Layout
-from learn_lu.io.reading import open_data
-from learn_lu.io.stores import require_storable
-from learn_lu.io.times import elapsed, usual_interval
 from learn_lu.models.base import Model
 from learn_lu.pipeline.checks import require_room
 from learn_lu.pipeline.config import Data
 from learn_lu.pipeline.context import Context
+from learn_lu.reading.layout import Edges, Layout
+from learn_lu.reading.opening import open_data
+from learn_lu.reading.times import elapsed, usual_interval
 
 log = logging.getLogger(__name__)
 # A step that lacks more than this share of the usual cells is a gap, and adds nothing to the land.

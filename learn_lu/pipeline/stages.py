@@ -9,8 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from learn_lu.io.sources import expand, is_url
-from learn_lu.io.stores import PACKAGE_VERSION
+from learn_lu.formats.stores import PACKAGE_VERSION
 from learn_lu.pipeline.assimilation import write_assimilation
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.context import Context
@@ -20,6 +19,7 @@ from learn_lu.pipeline.maps import write_maps
 from learn_lu.pipeline.pairs import write_pairs
 from learn_lu.pipeline.record import required_path
 from learn_lu.pipeline.verify import write_verification
+from learn_lu.reading.sources import expand, is_url
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.fit.series import evenly, unbroken_starts
-from learn_lu.io import noise_file
-from learn_lu.io.layout import Layout
+from learn_lu.formats import noise_file
 from learn_lu.models.base import Model
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.record import open_record
+from learn_lu.reading.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import InputError
+from learn_lu.formats.pairs_file import create_pairs, rows_per_chunk
 from learn_lu.geometry.grid import Grid
-from learn_lu.io.layout import Layout
-from learn_lu.io.pairs_file import create_pairs, rows_per_chunk
 from learn_lu.kernels.fusion import fusing
 from learn_lu.models.initial_states import INITIAL_STATES, stirred
 from learn_lu.pipeline.config import Config, Twin
 from learn_lu.pipeline.context import UPDATES_PER_INTERVAL, Context, in_chunks
 from learn_lu.pipeline.periods import plan_pairs
+from learn_lu.reading.layout import Layout
 
 _SI_UNITS = {"time": "s", "h": "m", "theta": "m s-2", "u": "m s-1", "v": "m s-1"}
 

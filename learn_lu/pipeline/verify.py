@@ -12,14 +12,14 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.io import steps
-from learn_lu.io.pairs_file import PairsStore, read_rows
-from learn_lu.io.scores_file import Score, write_scores
-from learn_lu.io.stores import open_ours, write_netcdf
-from learn_lu.io.times import elapsed
+from learn_lu.formats.pairs_file import PairsStore, read_rows
+from learn_lu.formats.scores_file import Score, write_scores
+from learn_lu.formats.stores import open_ours, write_netcdf
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.diagnostics import Diagnostics
 from learn_lu.pipeline.forecast import ensemble_path
+from learn_lu.reading import steps
+from learn_lu.reading.times import elapsed
 from learn_lu.report.page import write_report
 from learn_lu.verify.bootstrap import block_interval
 from learn_lu.verify.scores import metrics, statistics

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from learn_lu.io.scores_file import read_scores
-from learn_lu.io.stores import open_ours
+from learn_lu.formats.scores_file import read_scores
+from learn_lu.formats.stores import open_ours
 from learn_lu.report.rendering import render
 from learn_lu.report.scores import CALIBRATED, OURS, Scores
 from learn_lu.report.settings import grouped
@@ -40,7 +40,7 @@ def write_filter_report(folder: Path, settings: dict[str, Any]) -> None:
                 "Observation error": f"{options['error']:g} of each field's variability",
             },
             verdicts=_verdicts(scores),
-            doubts=_doubts(history),
+            run_warnings=_doubts(history),
             scores=analysis_scores(scores),
             tuned=_tuned(history),
             errors=cycles.error_and_spread(history),

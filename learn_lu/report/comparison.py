@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from learn_lu.errors import InputError
-from learn_lu.io.scores_file import read_scores, write_scores
-from learn_lu.io.stores import scratch, write_whole
+from learn_lu.formats.scores_file import read_scores, write_scores
+from learn_lu.formats.stores import scratch, write_whole
 from learn_lu.report.rendering import render
 from learn_lu.report.scores import CALIBRATED, Scores
 from learn_lu.report.settings import LEDGER, flatten, saved_settings

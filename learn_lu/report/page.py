@@ -4,12 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from learn_lu.io.pairs_file import PERIODS
+from learn_lu.formats.pairs_file import PERIODS
 from learn_lu.report import tables, verdicts
-from learn_lu.report.doubts import doubts
 from learn_lu.report.rendering import render
 from learn_lu.report.run import Run
 from learn_lu.report.settings import grouped
+from learn_lu.report.warnings import run_warnings
 from learn_lu.report.wording import counted, few, listing
 
 _MOST_VARIABLES, _MOST_LEADS = 12, 6
@@ -47,7 +47,7 @@ def write_report(run: Path, results: Path, settings: dict[str, Any]) -> None:
                 verdicts.calibration(scores, clock),
                 *(verdicts.contest(scores, baseline, clock) for baseline in scores.baselines),
             ],
-            doubts=doubts(found),
+            run_warnings=run_warnings(found),
             scores=tables.full_scores(scores, units, leads, clock),
             abridged=len(units) * len(leads) < len(scores.cases),
             omissions=_omissions(found),

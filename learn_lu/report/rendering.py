@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from learn_lu.io.stores import PACKAGE_VERSION
+from learn_lu.formats.stores import PACKAGE_VERSION
 from learn_lu.report.wording import printable
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 import xarray as xr
 
-from learn_lu.io import steps
-from learn_lu.io.pairs_file import PairsStore
-from learn_lu.io.scores_file import read_scores
-from learn_lu.io.stores import open_ours
-from learn_lu.io.times import calendar_of, format_time
+from learn_lu.formats.pairs_file import PairsStore
+from learn_lu.formats.scores_file import read_scores
+from learn_lu.formats.stores import open_ours
+from learn_lu.reading import steps
+from learn_lu.reading.times import calendar_of, format_time
 from learn_lu.report.scores import Scores
 from learn_lu.report.wording import Clock, shortened, with_units
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from learn_lu.io.scores_file import read_scores
+from learn_lu.formats.scores_file import read_scores
 from learn_lu.report.assimilation import analysis_scores
 from learn_lu.report.comparison import Comparison
 from learn_lu.report.scores import Scores

@@ -69,7 +69,7 @@ class Misfit:
             forecast, truth = forecast * grid.wet, truth * grid.wet
         # In its own units, a field's square could leave the range of float32.
         unit = schema.pool(forecast.abs().maximum(truth.abs()).amax(grid.dims))
-        unit = grid.spread(torch.exp2(unit.where(unit > 0, 1).log2().round()))
+        unit = grid.broadcast(torch.exp2(unit.where(unit > 0, 1).log2().round()))
         forecast, truth = forecast / unit, truth / unit
 
         kinds = [field.kind for field in schema.fields for _ in field.names]
@@ -127,7 +127,7 @@ class Misfit:
             moved, undo = pull(self.forecast, map_, self.schema), map_.inverse_deformation
         else:
             n = self.grid.ndim
-            undo = self.grid.spread(torch.eye(n, dtype=waves.dtype, device=waves.device))
+            undo = self.grid.broadcast(torch.eye(n, dtype=waves.dtype, device=waves.device))
             moved, undo = self.forecast, undo.expand(len(waves), n, n, *self.grid.shape)
         misfit = self.weights * self.grid.mean(self.observed * (moved - self.truth).square())
         roughness = (self.roughness * waves.square()).flatten(1).sum(1)
@@ -143,7 +143,7 @@ class Misfit:
             return lie(matrices.apply(point.inverse_deformation, delta))
 
         transpose = adjoint(response, point.inverse_deformation[:, 0])
-        weights = grid.spread(self.weights) * (self.observed * grid.weights)
+        weights = grid.broadcast(self.weights) * (self.observed * grid.weights)
         per_area = grid.wet / grid.weights.where(grid.weights > 0, 1)
 
         def pull_on_waves(misfit: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class Monge(Estimator):
         channel = find_density("monge", self.field, schema, grid)
         name, target = schema.names[channel.start], truth[:, channel]
         source, rescaled = match_mass("monge", name, forecast[:, channel], target, grid)
-        unit = grid.spread(grid.mean(target))
+        unit = grid.broadcast(grid.mean(target))
         d, converged = self._solve(source / unit, target / unit, grid)
         map_ = Map(d, grid)
         return assess(map_, forecast, truth, schema, converged, fitted=channel, rescaled=rescaled)
@@ -92,7 +92,7 @@ class Monge(Estimator):
             open_ = ((size > goal) & (damping > 1e-3)).nonzero()[:, 0]
             if not len(open_):
                 break
-            step = newton_step(mobility[open_], flux[open_]) * grid.spread(damping[open_, None])
+            step = newton_step(mobility[open_], flux[open_]) * grid.broadcast(damping[open_, None])
             trial = Map(d[open_] + step, grid)
             moved = pull(source[open_], trial, _ONE_DENSITY)
             trial_flux = missing_flux(target[open_] - moved)

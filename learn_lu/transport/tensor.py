@@ -146,7 +146,7 @@ def _held_out(grid: Grid, channels: int) -> Tensor:
     Channels leave out different cells. A map is then credited for what one field tells of another,
     even where the error is too rough to be guessed from its neighbours.
     """
-    block = grid.spread(torch.arange(channels, device=grid.device)).repeat(1, *grid.shape)
+    block = grid.broadcast(torch.arange(channels, device=grid.device)).repeat(1, *grid.shape)
     for p, axis in enumerate(grid.axes):
         block += (p + 1) * (torch.arange(axis.size, device=grid.device) // 2).view(-1, *[1] * p)
     return (block % 5 == 0).to(grid.dtype)

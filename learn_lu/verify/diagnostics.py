@@ -43,7 +43,7 @@ def error_by_spread(ensemble: Tensor, truth: Tensor, typical: Tensor, grid: Grid
     """
     members = ensemble.shape[1]
     chooser, judge = ensemble.chunk(2, 1)
-    octaves = (chooser.std(1) / grid.spread(typical)).log2().nan_to_num(-math.inf)
+    octaves = (chooser.std(1) / grid.broadcast(typical)).log2().nan_to_num(-math.inf)
     bins = (2 * octaves + SPREAD_BINS * 5 / 8).clamp(0, SPREAD_BINS - 1).long()
     variance, error = judge.var(1) * (members + 1) / members, (ensemble.mean(1) - truth).square()
     return _binned(bins, SPREAD_BINS, grid, [torch.ones_like(truth), variance, error])
@@ -59,7 +59,9 @@ def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     rings = (basis.wavenumber / step + (0 if whole else 0.5)).long().flatten()
     last = min(int(rings.max()), round(math.pi / max(grid.spacings) / step))
     power = (
-        basis.analyse(fields - grid.spread(grid.mean(fields))).square().flatten(-len(basis.shape))
+        basis.analyse(fields - grid.broadcast(grid.mean(fields)))
+        .square()
+        .flatten(-len(basis.shape))
     )
     totals = power.new_zeros(*power.shape[:-1], int(rings.max()) + 1).index_add(-1, rings, power)
     return 2 * math.pi / step / grid.table(range(1, last + 1)), totals[..., 1 : last + 1]
@@ -69,7 +71,7 @@ def _binned(bins: Tensor, count: int, grid: Grid, values: list[Tensor]) -> Tenso
     weighted = torch.stack([value.double() for value in values], -1)
     weighted = weighted * grid.like(weighted).weights.unsqueeze(-1)
     channels = bins.shape[1]
-    index = bins + count * grid.spread(torch.arange(channels, device=bins.device))
+    index = bins + count * grid.broadcast(torch.arange(channels, device=bins.device))
     totals = weighted.new_zeros(channels * count, len(values))
     return totals.index_add(0, index.flatten(), weighted.flatten(0, -2)).unflatten(
         0, (channels, -1)

@@ -14,7 +14,7 @@ from learn_lu.geometry.spectral import basis_of
 from learn_lu.kernels.fusion import fusing
 from learn_lu.models import thermal_shallow_water as water
 from learn_lu.models.initial_states import jets
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from scripts.benchmarks.timing import side_by_side
 
@@ -56,7 +56,7 @@ def ensemble(device: torch.device) -> Iterator[str]:
     @fusing()
     def run(perturbation: Transport | None) -> object:
         forecaster = Forecaster(model, grid, interval, perturbation)
-        return next(forecaster.run(members, Shocks.seeded(0, [0], MEMBERS, device), [10]))
+        return next(forecaster.run(members, GaussianDraws.seeded(0, [0], MEMBERS, device), [10]))
 
     plain, moved = side_by_side(
         partial(run, None), partial(run, Transport(noise, model)), rounds=15

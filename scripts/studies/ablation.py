@@ -9,10 +9,10 @@ import torch
 from torch.nn.functional import avg_pool2d
 
 from learn_lu.ensemble.stepping import Forecaster, Members
-from learn_lu.io.scores_file import read_scores
-from learn_lu.io.stores import open_ours
+from learn_lu.formats.scores_file import read_scores
+from learn_lu.formats.stores import open_ours
 from learn_lu.kernels.fusion import fusing
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.pipeline.context import Context
 from scripts.benchmarks.timing import side_by_side
 from scripts.studies.finished import forecaster, reopen
@@ -32,8 +32,8 @@ ROWS = {
 
 
 def roll_out(model: Forecaster, states: torch.Tensor) -> torch.Tensor:
-    shocks = Shocks.seeded(0, [0], len(states), states.device)
-    return next(model.run(Members(states), shocks, [LEAD])).state
+    draws = GaussianDraws.seeded(0, [0], len(states), states.device)
+    return next(model.run(Members(states), draws, [LEAD])).state
 
 
 def costs(methods: list[tuple[Context, str]]) -> list[float]:

@@ -5,21 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
-from learn_lu.report.atlas import Atlas, about_zero, largest
 from learn_lu.report.canvas import add_legend, house_style, panels
 from learn_lu.report.curves import lead_axis, method_line
+from learn_lu.report.map_figures import MapFigure, about_zero, largest
 from learn_lu.report.run import Run
 
 
 def draw(run: Run, path: Path) -> None:
     figure, (place, skill, energy) = panels(3, 3, (2.5, 2.5), gap=(0.95, 0))
-    atlas, pairs, scores = Atlas(run.layout), run.pairs, run.scores
+    map_figure, pairs, scores = MapFigure(run.layout), run.pairs, run.scores
     row = np.array(pairs.span("test")[:1])
     error = (pairs.series("forecast")[row] - pairs.series("truth")[row])[0].numpy()
     error = error[pairs.names.index("theta")]
     moves = -np.stack([run.plane(run.maps[d][row[0]]) for d in run.layout.displacement_names])
-    atlas.shade(place, error, "RdBu_r", about_zero(error))
-    atlas.arrows(place, moves, largest(np.hypot(*moves), 0.95), None)
+    map_figure.shade(place, error, "RdBu_r", about_zero(error))
+    map_figure.arrows(place, moves, largest(np.hypot(*moves), 0.95), None)
     place.set(title="An error in Θ, and its map", xlabel="x", ylabel="y")
 
     for method in (m for m in scores.methods if m != "deterministic"):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from learn_lu.kernels.fusion import fusing
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.verify.diagnostics import spectrum
 from scripts.studies.finished import forecaster, reopen
 
@@ -28,15 +28,15 @@ def main(folder: Path) -> None:
     truth = kinetic(test.truth[rows + LEAD - 1])
     for method, count in (("deterministic", 1), ("transport", MEMBERS)):
         members = test.members(rows, count, run.pairs.interval)
-        shocks = Shocks.seeded(0, rows.tolist(), count, members.state.device)
+        draws = GaussianDraws.seeded(0, rows.tolist(), count, members.state.device)
         # This raises if any member blows up.
-        end = next(forecaster(run, method, audit=True).run(members, shocks, [LEAD]))
+        end = next(forecaster(run, method, audit=True).run(members, draws, [LEAD]))
         misfit = (kinetic(end.state) / truth).log10().square().mean().sqrt()
         print(f"{method}: {len(end.state)} forecasts of {LEAD} intervals, all finite")
         print(f"  kinetic energy spectrum, rms of log10(forecast / truth): {misfit:.3f}")
-        if method == "transport" and end.drift is not None:
+        if method == "transport" and end.invariant_change is not None:
             invariants = run.model.invariants(end.state, grid)
-            for name, change in zip(invariants, end.drift.abs().amax(0), strict=True):
+            for name, change in zip(invariants, end.invariant_change.abs().amax(0), strict=True):
                 print(f"  {name} changed by the perturbations: at most {change:.0e}")
 
 

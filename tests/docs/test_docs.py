@@ -14,10 +14,10 @@ import torch
 import xarray as xr
 
 from learn_lu import cli
-from learn_lu.io.layout import Layout
-from learn_lu.io.noise_file import decode
+from learn_lu.formats.noise_file import decode
 from learn_lu.pipeline.checks import check
 from learn_lu.pipeline.run import check_parts
+from learn_lu.reading.layout import Layout
 from tests.pipeline.runs import QUICK, learn, load, weather
 
 ROOT = Path(__file__).parents[2]

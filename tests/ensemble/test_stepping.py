@@ -11,7 +11,7 @@ from learn_lu.geometry.sphere import Sphere
 from learn_lu.models.initial_states import jets
 from learn_lu.models.persistence import Persistence
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
-from learn_lu.noise.memory import Shocks
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from tests.noise.rich import rich_noise
 
@@ -21,8 +21,8 @@ STARTS = torch.stack([jets(GRID).roll(shift, 1) for shift in range(3)])
 
 
 def members_of(forecaster, starts, leads=(2,), size=2):
-    start, shocks = Members.repeat(STARTS[starts], size), Shocks.seeded(0, starts, size, CPU)
-    return forecast(forecaster, start, shocks, leads)
+    start, draws = Members.repeat(STARTS[starts], size), GaussianDraws.seeded(0, starts, size, CPU)
+    return forecast(forecaster, start, draws, leads)
 
 
 def test_members_do_not_depend_on_the_starts_beside_them():
@@ -40,7 +40,9 @@ def uniform_noise(components, size):
 
 def test_the_audit_tells_transport_from_additive_noise():
     def drift(perturbation):
-        return members_of(Forecaster(MODEL, GRID, 0.1, perturbation, audit=True), [0]).drift
+        return members_of(
+            Forecaster(MODEL, GRID, 0.1, perturbation, audit=True), [0]
+        ).invariant_change
 
     assert drift(Transport(rich_noise(GRID), MODEL)).max() < 1e-14
     assert drift(Additive(uniform_noise(4, 0.01), MODEL)).min() > 1e-4
@@ -52,8 +54,8 @@ def test_sppt_scales_the_tendency_and_never_reverses_it():
     start[0, 0, 5, 5] *= 1.2  # The tendency around a spike is large enough to be clipped.
     change = plain.advance(start) - start
     noisy = replace(plain, perturbation=Sppt(uniform_noise(1, 0.3), MODEL))
-    shocks = Shocks.seeded(0, [0], 40, CPU)
-    changes = forecast(noisy, Members.repeat(start, 40), shocks, [1]).states[0, 0] - start
+    draws = GaussianDraws.seeded(0, [0], 40, CPU)
+    changes = forecast(noisy, Members.repeat(start, 40), draws, [1]).states[0, 0] - start
     limit = 3 * change.square().mean((2, 3), keepdim=True).sqrt()
     assert (change.abs() > limit).any()
     clipped = change.clamp(-limit, limit)
@@ -79,12 +81,12 @@ def test_a_step_makes_every_tensor_on_its_device_and_reads_no_value(grid, model)
     state = torch.empty(2, 4, *grid.shape, device="meta")
     transport = Transport(rich_noise(grid).like(state), model)
     forecaster = Forecaster(model, grid, 0.1, transport, audit=True)
-    members, shocks = (
+    members, draws = (
         Members(state, clock=state.new_empty(2)),
-        Shocks.seeded(0, [0], 2, state.device),
+        GaussianDraws.seeded(0, [0], 2, state.device),
     )
     members = forecaster.step(
-        replace(members, memory=state.new_empty(2, transport.noise.size)), shocks
+        replace(members, memory=state.new_empty(2, transport.noise.size)), draws
     )
     assert all(tensor.is_meta for tensor in vars(members).values())
     assert (members.state.shape, members.state.dtype) == (state.shape, state.dtype)
@@ -100,8 +102,8 @@ def test_the_replay_for_a_gpu_gives_the_members_of_the_cpu(loop, monkeypatch):
             return members_of(
                 Forecaster(model, GRID, 0.1, transport), [0], [1, 4]
             ).states, transport
-        shocks = Shocks.seeded(0, [0], 3, CPU)
-        return perturb_settled(transport, Members(STARTS), shocks, 0.1).state, transport
+        draws = GaussianDraws.seeded(0, [0], 3, CPU)
+        return perturb_settled(transport, Members(STARTS), draws, 0.1).state, transport
 
     expected, on_cpu = work()
     for module in ("geometry.maps", "geometry.folds", "geometry.pullback", "ensemble.stepping"):

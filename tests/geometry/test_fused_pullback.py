@@ -25,10 +25,12 @@ GRIDS = pytest.mark.parametrize(
 
 def members(grid, dtype, *reaches):
     """Rough fields, and rough maps whose longest steps are `reaches` cells."""
-    state = grid.spread(grid.table([1, 9, 0, 0])) + 0.1 * exact.randn(len(reaches), 4, *grid.shape)
+    state = grid.broadcast(grid.table([1, 9, 0, 0])) + 0.1 * exact.randn(
+        len(reaches), 4, *grid.shape
+    )
     cells = (0.4 + 0.3 * exact.randn(len(reaches), 2, *grid.shape).tanh()) / 0.7
     cells[:, :, :, grid.shape[1] // 2 :] *= -0.3
-    d = cells * grid.spread(grid.table(reaches)[:, None] * grid.table(grid.spacings))
+    d = cells * grid.broadcast(grid.table(reaches)[:, None] * grid.table(grid.spacings))
     return state.to(dtype), d.to(dtype)
 
 

@@ -8,8 +8,8 @@ from scipy.special import sph_harm_y
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.sphere import EARTH_RADIUS, Sphere
-from learn_lu.io.reading import open_data
 from learn_lu.models.barotropic import BarotropicVorticity
+from learn_lu.reading.opening import open_data
 
 VORTICITY = {"vo": "scalar"}
 OMEGA, DAY = 7.292115e-5, 86400.0

@@ -12,7 +12,7 @@ MODEL = ThermalShallowWater(kappa=0.2, pressure=8, relaxation=0.3, damping=0.1)
 
 def rough_state(grid, members, dtype=torch.float64):
     noise = torch.randn(members, 4, *grid.shape, generator=torch.Generator().manual_seed(0))
-    return (grid.spread(grid.table([1, 9, 0, 0])) + 0.1 * noise).to(dtype).requires_grad_()
+    return (grid.broadcast(grid.table([1, 9, 0, 0])) + 0.1 * noise).to(dtype).requires_grad_()
 
 
 def value_and_gradient(state, grid, dt):

@@ -11,7 +11,7 @@ from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 
 
 def uniform(grid, *values):
-    return grid.spread(grid.table([values])).repeat(1, 1, *grid.shape)
+    return grid.broadcast(grid.table([values])).repeat(1, 1, *grid.shape)
 
 
 def eddies(grid):

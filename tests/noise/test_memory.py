@@ -24,18 +24,18 @@ def test_no_correlation_is_white_noise():
 
 
 def test_a_groups_numbers_depend_on_no_other_group_nor_on_precision():
-    together = memory.Shocks.seeded(5, [0, 1, 2], 3, CPU).draw(7, torch.ones(1).double())
-    alone = memory.Shocks.seeded(5, [2], 3, CPU).draw(7, torch.ones(1))
+    together = memory.GaussianDraws.seeded(5, [0, 1, 2], 3, CPU).draw(7, torch.ones(1).double())
+    alone = memory.GaussianDraws.seeded(5, [2], 3, CPU).draw(7, torch.ones(1))
     assert torch.equal(together[6:].float(), alone)
     assert len(together.unique()) == together.numel()
 
 
 @pytest.mark.parametrize("generator", [None, torch.Generator()])
 def test_a_bookmark_rewinds(generator):
-    shocks = memory.Shocks([generator], 2)
-    rewind, first = shocks.bookmark(CPU), shocks.draw(5, torch.ones(1))
+    draws = memory.GaussianDraws([generator], 2)
+    rewind, first = draws.bookmark(CPU), draws.draw(5, torch.ones(1))
     rewind()
-    assert torch.equal(shocks.draw(5, first), first)
+    assert torch.equal(draws.draw(5, first), first)
 
 
 @pytest.mark.parametrize("tau", [0, 2.3], ids=["white", "correlated"])

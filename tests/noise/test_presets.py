@@ -6,9 +6,9 @@ import xarray as xr
 
 import learn_lu as lu
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.io import noise_file
-from learn_lu.io.layout import Layout
+from learn_lu.formats import noise_file
 from learn_lu.models.persistence import Persistence
+from learn_lu.reading.layout import Layout
 from tests.api import worlds
 from tests.api.worlds import PERIODIC, rms
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from learn_lu import cli
-from learn_lu.io.scores_file import read_scores
+from learn_lu.formats.scores_file import read_scores
 
 STAGES = ["pairs", "maps", "fit", "forecast", "verify"]
 # As little work as still reaches every stage.

@@ -14,7 +14,7 @@ distributed = pytest.importorskip("distributed")
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Five pairs or one start in each, where the reference has all in one."""
-    monkeypatch.setattr("learn_lu.io.pairs_file.CHUNK_VALUES", 2 * 5 * 9 * 16)
+    monkeypatch.setattr("learn_lu.formats.pairs_file.CHUNK_VALUES", 2 * 5 * 9 * 16)
     monkeypatch.setattr("learn_lu.pipeline.forecast.CHUNK_VALUES", 1)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from learn_lu.io.stores import ZarrWriter
+from learn_lu.formats.stores import ZarrWriter
 from tests.pipeline.runs import DATA, STAGES, TWIN, contents, learn, load, refusal, score, weather
 
 SETTINGS = {

@@ -86,11 +86,11 @@ def test_a_folder_from_a_newer_version_is_refused(finished):
 
 # Each run dies just after the first call of a function on a path that ends so.
 KILLS = [
-    ("learn_lu.io.stores.ZarrWriter.write", "pairs.zarr"),
-    ("learn_lu.io.stores.ZarrWriter.write", "maps.zarr"),
+    ("learn_lu.formats.stores.ZarrWriter.write", "pairs.zarr"),
+    ("learn_lu.formats.stores.ZarrWriter.write", "maps.zarr"),
     ("pathlib.Path.write_bytes", "noise.nc"),
     ("pathlib.Path.rename", "noise.nc"),
-    ("learn_lu.io.stores.ZarrWriter.write", "ensemble.zarr"),
+    ("learn_lu.formats.stores.ZarrWriter.write", "ensemble.zarr"),
     ("pathlib.Path.write_bytes", "diagnostics.nc"),
     ("pathlib.Path.rename", "scores.csv"),
 ]

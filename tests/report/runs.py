@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from learn_lu.io.scores_file import write_scores
+from learn_lu.formats.scores_file import write_scores
 
 NAN = float("nan")
 

@@ -5,8 +5,8 @@ from matplotlib.colors import to_rgba
 from matplotlib.quiver import Quiver
 
 from learn_lu.report import fields
-from learn_lu.report.atlas import LAND
 from learn_lu.report.canvas import house_style
+from learn_lu.report.map_figures import LAND
 from learn_lu.report.page import write_report
 from learn_lu.report.run import Run
 from tests.report.runs import Page, write_run

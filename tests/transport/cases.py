@@ -49,7 +49,7 @@ def smooth_shift(grid, cells, swirl, top=2, seed=0):
         images = [(x, 1)]
         for p, axis in enumerate(grid.axes):
             if "wall" in axis.ends:
-                flip = grid.spread(1 - 2 * (torch.arange(grid.ndim) == p))
+                flip = grid.broadcast(1 - 2 * (torch.arange(grid.ndim) == p))
                 images += [(y * flip, s * sign) for y, s in images]
         return sum(s * potentials(y) for y, s in images)
 

@@ -78,8 +78,8 @@ def test_on_the_globe_a_spectrum_counts_degrees():
 
 @pytest.mark.parametrize(("starts", "overlap"), [(12, 1), (48, 1), (48, 4), (200, 8)])
 def test_the_bootstrap_covers_the_true_mean(starts, overlap):
-    shocks = torch.randn(starts + overlap - 1, 600, generator=seeded())
-    differences = 3 + shocks.unfold(0, overlap, 1).mean(-1)
+    draws = torch.randn(starts + overlap - 1, 600, generator=seeded())
+    differences = 3 + draws.unfold(0, overlap, 1).mean(-1)
     low, high = block_interval(differences, overlap, seeded())
     coverage = ((low < 3) & (high > 3)).double().mean()
     assert 0.92 < coverage < 0.985

@@ -1,0 +1,1 @@
+"""The ensemble filter, its inflations, and its cycling through past pairs."""

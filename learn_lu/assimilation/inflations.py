@@ -1,0 +1,66 @@
+"""The ways to keep a filter's ensemble from collapsing."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from learn_lu.assimilation.position_inflation import inflate_positions
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.noise.memory import GaussianDraws
+
+
+class Inflation:
+    """Does nothing. A subclass acts before the analysis or after it."""
+
+    def before(self, members: Members, draws: GaussianDraws, dt: float) -> Members:
+        return members
+
+    def after(self, background: Tensor, analysis: Tensor) -> Tensor:
+        return analysis
+
+
+@dataclass(frozen=True)
+class Multiplicative(Inflation):
+    """Multiply the background's anomalies by `factor`."""
+
+    factor: float
+
+    def before(self, members: Members, draws: GaussianDraws, dt: float) -> Members:
+        return replace(members, state=_widened(members.state, self.factor))
+
+
+@dataclass(frozen=True)
+class RelaxedSpread(Inflation):
+    """Relaxation to prior spread: σ_a ← σ_a + share (σ_b − σ_a), at each point."""
+
+    share: float
+
+    def after(self, background: Tensor, analysis: Tensor) -> Tensor:
+        prior, posterior = background.std(0), analysis.std(0)
+        ratio = torch.where(posterior > 0, prior / posterior, 1)
+        return _widened(analysis, 1 + self.share * (ratio - 1))
+
+
+@dataclass(frozen=True)
+class Stochastic(Inflation):
+    """Perturb each member of the background. The noise's memory lasts from cycle to cycle."""
+
+    perturbation: Perturbation
+    #: The share by which a map first widens the anomalies.
+    stretch: float = 0.0
+
+    def before(self, members: Members, draws: GaussianDraws, dt: float) -> Members:
+        how = self.perturbation
+        if self.stretch:
+            wider = inflate_positions(
+                members.state, self.stretch, how.model, how.noise.grid, how.folds
+            )
+            members = replace(members, state=wider)
+        return perturb_settled(how, members, draws, dt)
+
+
+def _widened(ensemble: Tensor, factor: Tensor | float) -> Tensor:
+    mean = ensemble.mean(0)
+    return mean + factor * (ensemble - mean)

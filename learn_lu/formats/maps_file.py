@@ -1,0 +1,60 @@
+"""Maps as a Dataset: displacements, and how far to trust each."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from learn_lu.errors import NumericalWarning
+from learn_lu.reading.layout import Layout
+from learn_lu.transport.base import Estimate
+
+_MEANINGS = {
+    "residual": "misfit left in the fitted fields, as a share of the forecast's",
+    "explained": "share of the forecast's squared error that the map explains",
+    "explained_by_field": "the same for each field",
+    "converged": "whether the solver met its tolerance with a map that does not fold",
+    "folded": "whether the map folds",
+    "mass_rescaled": "share by which the forecast's mass was changed to match the truth's",
+}
+
+
+def encode_maps(estimate: Estimate, layout: Layout, fields: Sequence[str]) -> xr.Dataset:
+    """Over the dimension `time`, which has no coordinate yet."""
+    names = layout.displacement_names
+    maps = layout.dataset(estimate.displacement, names, {"time": len(estimate.residual)})
+    directions = ("east", "north") if layout.spherical else layout.components
+    for name, direction in zip(names, directions, strict=True):
+        meaning = f"displacement from the true position to the forecast's, {direction}"
+        maps[name].attrs.update(long_name=meaning, units=layout.length_units)
+    diagnostics = {
+        "residual": estimate.residual,
+        "explained": estimate.explained.mean(1),
+        "explained_by_field": estimate.explained,
+        "converged": estimate.converged,
+        "folded": estimate.folded,
+        "mass_rescaled": estimate.rescaled,
+    }
+    for name, values in diagnostics.items():
+        dims = ("time", "field")[: values.ndim]
+        maps[name] = xr.Variable(dims, values.cpu().numpy(), {"long_name": _MEANINGS[name]})
+    return maps.assign_coords(field=list(fields))
+
+
+def warn_of_doubtful_maps(maps: xr.Dataset) -> None:
+    failed, folded = int((~maps["converged"]).sum()), int(maps["folded"].sum())
+    if failed:
+        warnings.warn(
+            f"{failed} of {maps['converged'].size} maps did not converge, and {folded} of those "
+            "fold; see `converged`. Allow more `iterations`, or use a shorter interval.",
+            NumericalWarning,
+            stacklevel=3,
+        )
+    if (rescaled := float(np.abs(maps["mass_rescaled"]).max())) > 1e-4:
+        warnings.warn(
+            f"Forecast and truth differ in mass, so the forecast was rescaled by up to "
+            f"{100 * rescaled:.3g}%; see `mass_rescaled`.",
+            NumericalWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,227 @@
+"""noise.nc: the noise as plain arrays with CF units, and back."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.formats.stores import check_format, open_ours, stamp, write_netcdf
+from learn_lu.noise.network import Network
+from learn_lu.noise.noise import DAY, Noise
+from learn_lu.noise.tail import Tail, bands
+from learn_lu.reading.layout import Layout
+
+
+class NoiseDataset(xr.Dataset):
+    """An `xarray.Dataset` of `a`, `e` and `correlation_time` that can save itself."""
+
+    __slots__ = ()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file. If that fails, an older file at `path` is left as it was."""
+        if Path(path).is_dir():
+            raise InputError(f"{path} is a folder. Give a file name such as noise.nc.")
+        write_netcdf(self, Path(path))
+
+
+def as_noise(source: Any) -> NoiseDataset:
+    """A checked NoiseDataset, from a Dataset or from the path of a file."""
+    if not isinstance(source, xr.Dataset | str | os.PathLike):
+        raise InputError(
+            "`noise` must come from fit_noise, make_noise or load_noise, or be a file's path; "
+            f"got {type(source).__name__}."
+        )
+    data = source if isinstance(source, xr.Dataset) else open_ours(Path(source))
+    label = "The noise" if data is source else str(source)
+    check_format(data.attrs, label)
+    needs = {"a": {"component"}, "e": {"mode", "component"}, "correlation_time": {"mode"}}
+    for name, dims in needs.items():
+        if name not in data.data_vars or not dims <= set(data[name].dims):
+            raise InputError(
+                f"{label} has no variable {name!r} over {sorted(dims)}, so it is not a noise "
+                "file. Make one with fit_noise or make_noise."
+            )
+    interval = data.attrs.get("interval")
+    if not isinstance(interval, int | float | np.number) or not 0 < interval < np.inf:
+        raise InputError(f"{label} needs a positive attribute `interval`, but has {interval!r}.")
+    return NoiseDataset(data.data_vars, data.coords, data.attrs)
+
+
+def encode(
+    noise: Noise,
+    layout: Layout,
+    time_units: str,
+    *,
+    components: Sequence[str] | None = None,
+    inputs: Sequence[str] = (),
+) -> NoiseDataset:
+    """`inputs` are the fields that the network reads. `components` name those of no vector."""
+    length = layout.length_units if noise.vector else "1"
+    rate, root = _per(length, time_units, "-1"), _per(length, time_units, "-1/2")
+
+    def field(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
+        return xr.Variable((*dims, *layout.dims), layout.restore(values), _named(name, units))
+
+    def table(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
+        return xr.Variable(dims, values.detach().cpu().numpy(), _named(name, units))
+
+    arrays = {
+        "a": field(("component",), noise.a, "drift", rate),
+        "e": field(("mode", "component"), noise.e, "noise mode", root),
+        "correlation_time": table(
+            ("mode",), noise.correlation_time, "correlation time", time_units
+        ),
+    }
+    attrs = {"Conventions": "CF-1.11", "interval": float(noise.interval), **stamp(), **layout.attrs}
+    attrs |= {"preset": noise.preset or "none", "incompressible": int(noise.incompressible)}
+    attrs["swept"] = int(noise.swept)
+    if noise.daily_drift is not None:
+        arrays["daily_drift"] = field(("slot", "component"), noise.daily_drift, "daily drift", rate)
+    if (tail := noise.tail) is not None:
+        dims = ("part", "band")
+        arrays["tail_amplitude"] = table(dims, tail.amplitude, "size of one wave", root)
+        arrays["tail_correlation_time"] = table(
+            dims, tail.correlation_time, "its memory", time_units
+        )
+        arrays["tail_envelope"] = field(("envelope",), tail.envelope, "local size of the tail", "1")
+    if (network := noise.network) is not None:
+        for key, weights in network.state_dict().items():
+            name = _stored_name(key)
+            sides = tuple(f"{name}_axis{axis}" for axis in range(weights.ndim))
+            arrays[name] = table(sides, weights, "network parameter", "1")
+        attrs["network_inputs"] = json.dumps(list(inputs))
+    coords = {**layout.coords, "component": list(components or layout.components)}
+    return NoiseDataset(arrays, coords | {"mode": np.arange(len(noise.e))}, attrs)
+
+
+def decode(
+    data: xr.Dataset, layout: Layout, fields: Sequence[str], *, vector: bool = True
+) -> Noise:
+    """The noise in float64, for a state with these `fields` on its own grid, in any order."""
+    inputs = network_inputs(data)
+    if not set(inputs) <= set(fields):
+        raise InputError(
+            f"The noise depends on the fields {inputs}, but was given {list(fields)}. Name them "
+            "all in `tensors`, or use noise that does not depend on the flow (noise=tail)."
+        )
+    own = Layout.of(data[["a"]], ndim=len(layout.dims))
+    own.require_same(layout, "the noise", "the fields")
+    grid = layout.grid
+
+    def field(name: str, *dims: str) -> Tensor:
+        values = own.arrange(data[name].transpose(*dims, *own.dims).values)
+        if lost := int((~np.isfinite(values) & grid.mask).reshape(-1, *grid.shape).any(0).sum()):
+            raise InputError(
+                f"The noise's {name!r} is NaN or infinite in {lost:,} cells where the fields have "
+                "values, so their land masks differ. Mask the fields there, or fit the noise again."
+            )
+        return grid.table(np.where(grid.mask, values, 0))
+
+    def table(name: str, least: float = -np.inf) -> Tensor:
+        values = data[name].values
+        if not (np.isfinite(values) & (values >= least)).all():
+            raise InputError(
+                f"The noise's {name!r} holds NaN or values out of range. Fit it again."
+            )
+        return grid.table(values)
+
+    try:
+        tail = network = None
+        if "tail_amplitude" in data:
+            times, envelope = table("tail_correlation_time", 0), field("tail_envelope", "envelope")
+            tail = Tail(table("tail_amplitude"), times, envelope)
+            if times.shape[1] != int(bands(grid).max()) + 1:
+                raise InputError(
+                    f"The noise's tail was fitted with the boundaries {own.attrs['boundaries']!r}, "
+                    f"and does not suit {layout.attrs['boundaries']!r}. Use the same ones."
+                )
+        if "network_inputs" in data.attrs:
+            blocks = sum(str(name).startswith("network_first_") for name in data) // 2
+            sizes = len(inputs), data.sizes["component"]
+            width = data["network_first_0_bias"].size
+            climate = table("network_climate") if "network_climate" in data else None
+            network = Network(grid.ndim, *sizes, width=width, blocks=blocks, climate=climate)
+            network.double().load_state_dict(
+                {k: table(_stored_name(k)) for k in network.state_dict()}
+            )
+            network.requires_grad_(False)
+    except (KeyError, RuntimeError) as error:
+        raise InputError(
+            f"The noise's tail or network is incomplete ({error}). Fit it again."
+        ) from error
+    preset = data.attrs.get("preset", "none")
+    return Noise(
+        grid,
+        field("a", "component"),
+        field("e", "mode", "component"),
+        table("correlation_time", 0),
+        float(data.attrs["interval"]),
+        vector=vector,
+        daily_drift=field("daily_drift", "slot", "component") if "daily_drift" in data else None,
+        tail=tail,
+        network=network,
+        inputs=None if inputs in ([], list(fields)) else tuple(map(fields.index, inputs)),
+        preset=preset if preset in ("salt", "lu") else None,
+        incompressible=bool(data.attrs.get("incompressible", 0)),
+        swept=bool(data.attrs.get("swept", 0)),
+    )
+
+
+def network_inputs(data: xr.Dataset) -> list[str]:
+    """The fields that the network reads, in its order."""
+    return list(json.loads(data.attrs.get("network_inputs", "[]")))
+
+
+def explained_variance(training: Tensor, validation: Tensor | None) -> dict[str, xr.Variable]:
+    shares = {"training": training, "validation": validation}
+    return {
+        f"explained_{period}": xr.Variable(
+            "eof", values.cpu().numpy(), _named(f"share of the {period} variance in each EOF", "1")
+        )
+        for period, values in shares.items()
+        if values is not None
+    }
+
+
+def encode_daily_cycle(
+    cycle: Tensor, names: Sequence[str], layout: Layout
+) -> dict[str, xr.Variable]:
+    seconds = np.arange(len(cycle)) * DAY / len(cycle)
+    meaning = {"long_name": "mean daily cycle of each field, in the field's units"}
+    return {
+        "daily_cycle": xr.Variable(
+            ("clock", "field", *layout.dims), layout.restore(cycle), meaning
+        ),
+        "clock": xr.Variable("clock", seconds, _named("since midnight", "s")),
+        "field": xr.Variable("field", list(names)),
+    }
+
+
+def daily_cycle_of(data: xr.Dataset, names: Sequence[str], layout: Layout) -> Tensor | None:
+    """The fields' stored daily cycle as (slot, channel, *space), with 0 for a field without one."""
+    if "daily_cycle" not in data.variables:
+        return None
+    own = Layout.of(data, ndim=len(layout.dims))
+    cycle = data["daily_cycle"].reindex(field=list(names)).transpose("clock", "field", *own.dims)
+    return torch.from_numpy(own.arrange(cycle.fillna(0).values.astype(np.float64)))
+
+
+def _stored_name(key: str) -> str:
+    return "network_" + key.replace(".", "_")
+
+
+def _named(name: str, units: str) -> dict[str, str]:
+    return {"long_name": name, "units": units}
+
+
+def _per(length: str, time: str, power: str) -> str:
+    return (
+        length if time == "1" else f"{time}{power}" if length == "1" else f"{length} {time}{power}"
+    )

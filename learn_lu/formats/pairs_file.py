@@ -1,0 +1,129 @@
+"""pairs.zarr: for each valid time, the initial state, the forecast from it, and the truth."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.fit.hindcasts import Pairs
+from learn_lu.fit.series import CHUNK_VALUES, Series
+from learn_lu.formats.noise_file import daily_cycle_of, encode_daily_cycle
+from learn_lu.formats.stores import Blank, ZarrWriter, open_ours
+from learn_lu.geometry.tensors import Schema
+from learn_lu.noise.noise import DAY, at_time_of_day
+from learn_lu.reading import steps
+from learn_lu.reading.layout import Layout
+from learn_lu.reading.times import time_of_day
+
+ROLES = ("initial", "forecast", "truth")
+PERIODS = ("training", "validation", "test")
+
+
+def rows_per_chunk(layout: Layout, channels: int) -> int:
+    """It depends on the grid alone, so that files and results never depend on the workers."""
+    return max(1, min(64, CHUNK_VALUES // (2 * channels * layout.grid.mask.size)))
+
+
+def create_pairs(
+    path: Path,
+    layout: Layout,
+    schema: Schema,
+    times: xr.Dataset,
+    fields: Mapping[str, Mapping[str, Any]],
+    dtype: np.dtype,
+    *,
+    cycle: Tensor | None = None,
+    later_leads: int = 0,
+) -> ZarrWriter:
+    """`times` has `time`, `start`, `period` and the attribute `interval`; `fields` has attributes.
+
+    Archived forecasts add one role for each of their `later_leads`, after the first.
+    """
+    roles = [*ROLES, *(f"forecast_{lead}" for lead in range(2, later_leads + 2))]
+    frame = times.assign_coords(layout.coords).assign_coords(role=roles)
+    frame = frame.assign_coords(land=(layout.dims, np.isnan(layout.restore(layout.grid.wet))))
+    if cycle is not None:
+        frame = frame.assign_coords(encode_daily_cycle(cycle, schema.names, layout))
+    frame.attrs.update(layout.attrs, tensors=json.dumps(schema.as_dict()))
+    sizes = {dim: frame.sizes[dim] for dim in ("time", "role", *layout.dims)}
+    variables = {name: Blank(sizes, dtype, fields[name]) for name in schema.names}
+    chunks = {"time": rows_per_chunk(layout, len(schema.names)), "role": 1}
+    return ZarrWriter(path, frame, variables, chunks)
+
+
+class PairsStore:
+    """Reads pairs as tensors `like` a given one, and as series with the daily cycle taken out."""
+
+    def __init__(self, path: Path, like: Tensor) -> None:
+        self.data, self._like = open_ours(path), like
+        self.layout = Layout.of(self.data).with_land(self.data["land"])
+        self.grid = self.layout.grid.like(like)
+        self.schema = Schema.parse(json.loads(self.data.attrs["tensors"]), self.grid.ndim)
+        self.names = self.schema.names
+        self.interval = float(self.data.attrs["interval"])
+        self.time = self.data["time"]
+        self.clock = time_of_day(self.time)
+        self.chunk = rows_per_chunk(self.layout, len(self.names))
+
+    @cached_property
+    def cycle(self) -> Tensor | None:
+        cycle = daily_cycle_of(self.data, self.names, self.layout)
+        return None if cycle is None else cycle.to(self._like)
+
+    @cached_property
+    def follows(self) -> np.ndarray:
+        """Whether each pair starts where the one before it ends, in the same period."""
+        period = self.data["period"].values
+        return steps.follows(self.time, self.interval) & (period == np.roll(period, 1))
+
+    def span(self, period: str) -> tuple[int, int]:
+        rows = np.flatnonzero(self.data["period"].values == PERIODS.index(period))
+        return int(rows[0]), int(rows[-1]) + 1
+
+    def raw(self, role: str, rows: np.ndarray) -> Tensor:
+        return read_rows(self.data.sel(role=role), self.names, rows, self.layout).to(self._like)
+
+    def series(self, role: str) -> Series:
+        def read(rows: np.ndarray) -> Tensor:
+            values = self.raw(role, rows)
+            if self.cycle is None or self.clock is None:
+                return values
+            start = self._like.new_tensor((self.clock[rows] - self.interval) % DAY)
+            clock = start if role == "initial" else start + self.interval
+            return values - at_time_of_day(self.cycle, clock)
+
+        return Series(read, self.follows, self.clock)
+
+    def forcing(self) -> Series | None:
+        """What archived forecasts change over each lead, as (lead, channel, *space)."""
+        if not self.data.attrs.get("archived"):
+            return None
+        roles = [str(role) for role in self.data["role"].values if role != "truth"]
+
+        def read(rows: np.ndarray) -> Tensor:
+            return torch.stack([self.raw(role, rows) for role in roles], 1).diff(dim=1)
+
+        return Series(read, self.follows, self.clock)
+
+    def period(self, name: str) -> Pairs:
+        """One period, stored for quick reading in any order."""
+        span, forcing = self.span(name), self.forcing()
+        initial, forecast, truth = (self.series(role).part(*span).stored() for role in ROLES)
+        changes = None if forcing is None else forcing.part(*span).stored()
+        return Pairs(initial, forecast, truth, changes)
+
+
+def read_rows(
+    data: xr.Dataset, names: Sequence[str], rows: np.ndarray, layout: Layout, dim: str = "time"
+) -> Tensor:
+    """(row, channel, *space) from a store. A run of rows is read as a slice, which is faster."""
+    run = np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
+    part = data[list(names)].isel({dim: slice(rows[0], rows[-1] + 1) if run else rows})
+    batch = {d: size for d, size in part[names[0]].sizes.items() if d not in layout.dims}
+    return layout.read(part, names, batch, None)

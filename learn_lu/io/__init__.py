@@ -1,1 +1,0 @@
-"""CF files to tensors and back, and our own file formats."""

@@ -1,0 +1,1 @@
+"""Reading users' data: their files, axes, dates and units."""

@@ -1,0 +1,239 @@
+"""The caller's coordinates ↔ the grid and tensors that the numerics use."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.geometry.axis import Axis
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.sphere import Sphere
+from learn_lu.reading.axes import find_axes
+from learn_lu.reading.spacing import Ordering, order_axis, order_longitudes
+
+COMPONENTS = ("x", "y", "z")
+_KINDS = ("periodic", "wall", "open")
+Names = str | Iterable[str] | None
+
+
+@dataclass(frozen=True)
+class Edges:
+    """The axes that the user has called periodic, walled or open."""
+
+    periodic: Names = None
+    walls: Names = None
+    open_edges: Names = None
+
+    def kinds(self, dims: Sequence[str], stored: str | None) -> list[str | None]:
+        """For each of `dims`, x first: what was said of it, or else what a file `stored`."""
+        known = [{dim, letter} for dim, letter in zip(dims, COMPONENTS, strict=False)]
+        for names, more in zip(known, ({"lon", "longitude"}, {"lat", "latitude"}), strict=False):
+            names |= more
+        kinds: list[str | None] = [None] * len(dims)
+        if stored and self.periodic is None and len(stored.split()) == len(dims):
+            kinds = [kind if kind in _KINDS else None for kind in stored.split()]
+        said = set()
+        options = (("periodic", self.periodic), ("wall", self.walls), ("open", self.open_edges))
+        for kind, given in options:
+            if given is not None and not isinstance(given, Iterable):
+                raise InputError(f"Boundaries are lists of axes, as in ('x', 'y'); got {given!r}.")
+            for name in [given] if isinstance(given, str) else given or ():
+                axis = next((p for p, names in enumerate(known) if name in names), None)
+                if axis is None or axis in said:
+                    raise InputError(
+                        f"{name!r} is given two boundaries, or is none of the axes {list(dims)}. "
+                        "Name each axis at most once in `periodic`, `walls` and `open_edges`."
+                    )
+                said.add(axis)
+                kinds[axis] = kind
+        return kinds
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Inside, every axis ascends and a circle of longitude starts at Greenwich.
+
+    So the same data give the same numbers, in whichever order they were stored.
+    """
+
+    #: The caller's dimensions, in the order of arrays: (z, y, x).
+    dims: tuple[str, ...]
+    coords: Mapping[Any, xr.Variable]
+    orderings: tuple[Ordering, ...]
+    grid: Grid
+
+    @staticmethod
+    def of(data: xr.Dataset, edges: Edges | None = None, ndim: int | None = None) -> "Layout":
+        """The layout with no land. Without `ndim`, a plane is 3-D if it has a dimension `z`."""
+        found = find_axes(data)
+        dims = [dim for dim in (found.x, found.y, found.z) if dim is not None]
+        if ndim is None:
+            ndim = len(dims) - (found.z is not None and (found.spherical or found.z != "z"))
+        if ndim > len(dims) or (found.spherical and ndim != 2):
+            raise InputError(
+                f"Expected {ndim} dimensions of space, but found {dims}. A sphere has two; on a "
+                "plane, name them x, y and z."
+            )
+        dims = dims[:ndim]
+        stored = data.attrs.get("boundaries")
+        if stored and found.spherical:
+            # The coordinates tell this, even after a box has been cut from a globe.
+            stored = stored.replace("periodic", "-")
+        kinds = (edges or Edges()).kinds(dims, stored)
+        orderings = [order_axis(data[dim]) for dim in dims[found.spherical :]]
+        grid: Grid
+        if found.spherical:
+            orderings.insert(0, order_longitudes(data[dims[0]]))
+            grid = _sphere(orderings[0], orderings[1], kinds)
+        else:
+            ends: list[Any] = [(kind or "wall",) * 2 for kind in kinds]
+            grid = Grid(
+                [Axis(o.size, o.step, e, o.start) for o, e in zip(orderings, ends, strict=True)]
+            )
+        coords = {dim: data[dim].variable for dim in data.coords if dim in dims}
+        return Layout(tuple(dims[::-1]), coords, tuple(orderings[::-1]), grid)
+
+    def with_land(self, land: xr.DataArray) -> "Layout":
+        mask = ~self.arrange(land.transpose(*self.dims).values)
+        old = self.grid
+        grid = Sphere(old.lon, old.lat, mask) if isinstance(old, Sphere) else Grid(old.axes, mask)
+        return replace(self, grid=grid)
+
+    def with_land_of(self, *datasets: xr.Dataset) -> "Layout":
+        """Land is where any variable is NaN throughout."""
+        land = xr.DataArray(False)
+        for name, array in (item for data in datasets for item in data.data_vars.items()):
+            if missing := [dim for dim in self.dims if dim not in array.dims]:
+                raise InputError(f"{name!r} does not vary over {missing}, so it cannot be moved.")
+            gaps = array.variable.isnull().all([d for d in array.dims if d not in self.dims])
+            if gaps.all():
+                raise InputError(f"{name!r} is NaN everywhere. Give a field with values.")
+            land = land | xr.DataArray(gaps.compute())
+        return self.with_land(land)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the caller's arrays, which may repeat a column of the grid."""
+        return tuple(len(ordering.outward) for ordering in self.orderings)
+
+    @property
+    def spherical(self) -> bool:
+        return isinstance(self.grid, Sphere)
+
+    @property
+    def components(self) -> list[str]:
+        return list(COMPONENTS[: len(self.dims)])
+
+    @property
+    def displacement_names(self) -> list[str]:
+        return [f"d{letter}" for letter in self.components]
+
+    @property
+    def length_units(self) -> str:
+        x = self.coords.get(self.dims[-1])
+        return "m" if self.spherical else str(x.attrs.get("units", "1")) if x is not None else "1"
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What lets a later call recover the boundaries, x first."""
+        ends = ([end for end in axis.ends if end != "pole"] for axis in self.grid.axes)
+        return {"boundaries": " ".join(kinds[0] if kinds else "pole" for kinds in ends)}
+
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        """(..., *space) in the caller's order → in the grid's."""
+        for dim, ordering in enumerate(self.orderings, -len(self.dims)):
+            values = values if ordering.plain else values.take(ordering.inward, dim)
+        return values
+
+    def restore(self, values: Tensor) -> np.ndarray:
+        """(..., *space) in the grid's order → in the caller's, with NaN on land."""
+        array = values.detach().cpu().numpy()
+        if self.grid.has_land:
+            array = np.where(self.grid.mask, array, np.nan)
+        for dim, ordering in enumerate(self.orderings, -len(self.dims)):
+            array = array if ordering.plain else array.take(ordering.outward, dim)
+        return array
+
+    def tensor(self, values: np.ndarray, names: Sequence[str]) -> Tensor:
+        """(..., channel, *space) as a tensor. Land gets each field's mean, which harms no model."""
+        values = self.arrange(values)
+        space, mask = self.grid.dims, self.grid.mask
+        lost = (~np.isfinite(values) & mask).sum(space).reshape(-1, len(names)).sum(0)
+        if lost.any():
+            raise InputError(
+                f"{names[lost.argmax()]!r} has {lost.max():,} NaN or infinite values off the land. "
+                "Land is where a field is NaN at every time and in every member: drop the steps "
+                "that have gaps, fill the gaps, or mask those cells throughout."
+            )
+        if self.grid.has_land:
+            values = np.where(mask, values, values.mean(space, keepdims=True, where=mask))
+        return torch.from_numpy(np.array(values, order="C"))
+
+    def read(
+        self, data: xr.Dataset, names: Sequence[str], batch: Mapping[Hashable, int], dtype: Any
+    ) -> Tensor:
+        """The variables as (batch, channel, *space), with the `batch` dimensions flattened."""
+        sizes = dict(batch) | {dim: data.sizes[dim] for dim in self.dims}
+        arrays = [data[name].variable.set_dims(sizes).transpose(*sizes).values for name in names]
+        stacked = np.stack(arrays, len(batch), dtype=dtype)
+        return self.tensor(stacked.reshape(-1, *stacked.shape[len(batch) :]), names)
+
+    def dataset(
+        self, values: Tensor, names: Sequence[str], batch: Mapping[Hashable, int]
+    ) -> xr.Dataset:
+        """The reverse of `read`."""
+        array = self.restore(values)
+        fields = {
+            name: ((*batch, *self.dims), field.reshape(*batch.values(), *field.shape[1:]))
+            for name, field in zip(names, array.swapaxes(0, 1), strict=True)
+        }
+        return xr.Dataset(fields, self.coords, self.attrs)
+
+    def require_same(self, other: "Layout", mine: str, theirs: str) -> None:
+        """Refuse another grid. The order of its coordinates may differ."""
+        alike = self.spherical == other.spherical and len(self.dims) == len(other.dims)
+        if not (
+            alike
+            and all(a.matches(b) for a, b in zip(self.orderings, other.orderings, strict=True))
+        ):
+            raise InputError(
+                f"The grid of {mine} ({self.describe()}) does not match that of {theirs} "
+                f"({other.describe()}). Interpolate one to the other's coordinates."
+            )
+
+    def describe(self) -> str:
+        return "; ".join(
+            f"{dim}: {o.size} points from {o.start:.6g} by {o.step:.6g}"
+            for dim, o in zip(self.dims, self.orderings, strict=True)
+        )
+
+
+def _sphere(lon: Ordering, lat: Ordering, kinds: Sequence[str | None]) -> Sphere:
+    full = abs(lon.size * lon.step - 360) < 0.1 * lon.step
+    last = lat.start + (lat.size - 1) * lat.step
+    if min(lat.start + 90, 90 - last) < -0.01 * lat.step:
+        raise InputError(
+            f"Latitudes run from {lat.start:g} to {last:g}. Give them in degrees north."
+        )
+    if kinds[1] == "periodic" or (kinds[0] == "periodic" and not full):
+        raise InputError(
+            "On a sphere only a full circle of longitude is periodic, and it is so without being "
+            "told. Leave out `periodic`."
+        )
+    across: Any = kinds[0] or ("periodic" if full else "open")
+    edge = "wall" if kinds[1] == "wall" else "open"
+    ends: Any = tuple(
+        "pole" if across == "periodic" and gap < 0.9 * lat.step else edge
+        for gap in (lat.start + 90, 90 - last)
+    )
+    east = 2 * math.pi / lon.size if full else math.radians(lon.step)
+    return Sphere(
+        Axis(lon.size, east, (across, across), math.radians(lon.start)),
+        Axis(lat.size, math.radians(lat.step), ends, math.radians(lat.start)),
+    )

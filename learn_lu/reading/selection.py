@@ -1,0 +1,136 @@
+"""The user's choice of variables, level, member and period."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from learn_lu.errors import InputError
+from learn_lu.reading.axes import find_dim, role_of
+from learn_lu.reading.times import format_span, parse_time, up_to
+
+Choice = Literal["level", "member"]
+
+
+def check_names(variables: str | Iterable[str], available: Sequence[str]) -> list[str]:
+    """The requested names, each once, all of which exist."""
+    many = isinstance(variables, Iterable) and not isinstance(variables, str)
+    names = list(dict.fromkeys(map(str, variables))) if many else [str(variables)]
+    missing = [name for name in names if name not in available]
+    if missing or not names:
+        problem = f"The data have no variable {missing[0]!r}" if names else "No variable is chosen"
+        raise InputError(
+            f"{problem}. Set `variables` (data.variables) to some of: {listing(available)}."
+        )
+    return names
+
+
+def options(array: xr.DataArray, key: Choice) -> xr.DataArray | None:
+    """The levels or members that `array` has, be it only one, or None."""
+    role: Literal["z", "member"] = "z" if key == "level" else "member"
+    scalars = (n for n, c in array.coords.items() if c.ndim == 0 and role_of(array, n) == role)
+    name = find_dim(array, role) or next(scalars, None)
+    return None if name is None else array[name]
+
+
+def choose(arrays: Sequence[xr.DataArray], key: Choice, value: Any) -> list[xr.DataArray]:
+    """Each array at one level or member. Surface fields beside layered ones pass through."""
+    offered = [options(array, key) for array in arrays]
+    if value is not None and all(axis is None for axis in offered):
+        raise InputError(
+            f"`{key}` (data.{key}) is {value!r}, but {listing([a.name for a in arrays])} "
+            f"name no {key}s. Leave it unset."
+        )
+    deciding = {
+        axis.name
+        for axis in offered
+        if axis is not None and (axis.ndim or _index(axis, value) is not None)
+    }
+    chosen = []
+    for array, axis in zip(arrays, offered, strict=True):
+        # Winds at 10 m may accompany a pressure level, but 500 hPa may not pass for 850.
+        if axis is None or (deciding and axis.name not in deciding):
+            chosen.append(array)
+            continue
+        index = 0 if value is None and axis.size == 1 else _index(axis, value)
+        if index is None:
+            units = axis.attrs.get("units", "1")
+            problem = f"{axis.size} {key}s" if value is None else f"no {key} {value!r}"
+            raise InputError(
+                f"{array.name!r} has {problem} along {axis.name!r}. Set `{key}` (data.{key}) to "
+                f"one of: {listing(np.atleast_1d(axis.values))}"
+                f"{'' if units == '1' else f' ({units})'}.{_other_choices(arrays, array, key)}"
+            )
+        chosen.append(array.isel({axis.name: index}) if axis.ndim else array)
+    return chosen
+
+
+def select_period(data: xr.Dataset, period: Any) -> xr.Dataset:
+    """The times from the first to the second of `period`, inclusive; None leaves an end open."""
+    if isinstance(period, slice):
+        period = (period.start, period.stop)
+    if isinstance(period, str) or not isinstance(period, Sequence | np.ndarray) or len(period) != 2:
+        raise InputError(
+            f"`period` (data.period) must be a pair like [2026-01-01,2026-01-31], not {period!r}."
+        )
+    time, (start, end) = data["time"], period
+    keep = np.ones(time.size, dtype=bool)
+    try:
+        if start is not None:
+            keep &= time.values >= parse_time(start, time)
+        if end is not None:
+            keep &= up_to(time, end)
+    except InputError as error:
+        raise InputError(f"In `period` (data.period): {error}") from error
+    if not keep.any():
+        raise InputError(
+            f"No time lies from {start} to {end}. Set `period` (data.period) within "
+            f"{format_span(time)}, earlier end first."
+        )
+    inside = np.flatnonzero(keep)
+    return data.isel(time=slice(inside[0], inside[-1] + 1))
+
+
+def listing(values: Iterable[Any], limit: int = 60) -> str:
+    """Options for a message, written so that they can be typed back."""
+    words = [as_typed(value) for value in values]
+    if len(words) > limit:
+        words = [*words[: limit - 2], "...", words[-1]]
+    return ", ".join(words)
+
+
+def as_typed(value: Any) -> str:
+    """A level or member as a user would type it: whole numbers in full, others to six digits."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if float(value).is_integer() else f"{value:.6g}"
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _index(axis: xr.DataArray, value: Any) -> int | None:
+    values = np.atleast_1d(axis.values)
+    if value is None or isinstance(value, bool):
+        return None
+    if values.dtype.kind not in "fiu":
+        matches = np.flatnonzero(values.astype(str) == str(value))
+        return int(matches[0]) if matches.size else None
+    try:
+        distance = np.abs(values - float(value))
+    except (TypeError, ValueError):
+        return None
+    nearest = int(np.nan_to_num(distance, nan=np.inf).argmin())
+    # Nobody should have to type a depth of 0.494025 m in full.
+    tolerance = 0.0 if (values == np.round(values)).all() else 0.01 * abs(values[nearest])
+    return nearest if distance[nearest] <= tolerance else None
+
+
+def _other_choices(arrays: Sequence[xr.DataArray], array: xr.DataArray, key: Choice) -> str:
+    """What else the user will have to decide, so that one message is enough."""
+    text = ""
+    members = options(array, "member")
+    if key == "level" and members is not None and members.size > 1:
+        text += f" Also set `member` (data.member) to one of: {listing(members.values)}."
+    flat = [other.name for other in arrays if options(other, key) is None]
+    if flat:
+        text += f" Or set `variables` (data.variables) to some of: {listing(flat)}."
+    return text

@@ -1,0 +1,68 @@
+"""What went less than well in a run, from the records in its stores."""
+
+import json
+
+import numpy as np
+
+from learn_lu.report.run import Run
+from learn_lu.report.wording import counted, in_prose
+
+# Below this, a difference in mass is float32's round-off.
+_ROUND_OFF = 1e-4
+_LITTLE_EXPLAINED = 0.1
+
+
+def run_warnings(run: Run) -> list[str]:
+    found, maps = [], run.maps
+    total, folded = maps.sizes["time"], maps["folded"].values
+    if failed := int((~maps["converged"].values & ~folded).sum()):
+        found.append(
+            f"{failed:,} of {total:,} estimated maps did not converge. Allow more "
+            "transport.iterations, or use a shorter interval."
+        )
+    if folded.any():
+        found.append(
+            f"{folded.sum():,} of {total:,} estimated maps fold, so they cannot be inverted. Use a "
+            "shorter interval, or smoother maps."
+        )
+    erring = any(run.scores.value("crps", case) > 0 for case in run.scores.cases)
+    if erring and (share := float(np.median(maps["explained"].values))) < _LITTLE_EXPLAINED:
+        found.append(
+            f"The median map explains only {share:z.0%} of its forecast's squared error. The "
+            "errors may not be displacements, or the maps may be too smooth."
+        )
+    if (rescaled := float(np.abs(maps["mass_rescaled"].values).max())) > _ROUND_OFF:
+        found.append(
+            f"Forecast and truth differ in mass, so forecasts were rescaled by up to "
+            f"{100 * rescaled:.3g}% before their maps were estimated."
+        )
+    if dropped := int(run.pairs.data.attrs.get("dropped_pairs", 0)):
+        found.append(
+            f"A gap, an uneven step or a missing field cost {counted(dropped, 'pair')}; "
+            f"{total:,} are left."
+        )
+    if split := int(run.ensemble.attrs.get("maps_split", 0)):
+        found.append(
+            f"In the forecasts, {counted(split, 'random map')} would have folded and had to be "
+            "split into smaller ones. Raise ensemble.maps_per_interval to avoid that."
+        )
+    if runaways := run.ensemble.attrs.get("runaways"):
+        found.append(runaway_notice("transport", json.loads(runaways)))
+    found += [
+        f"The baseline of {in_prose(method)} blew up, so it has no scores."
+        for method in run.blew_up
+    ]
+    if not any(run.scores.value("spread", case) > 0 for case in run.scores.cases):
+        found.append("The members are all alike: the noise is zero, or finds nothing to move.")
+    return found
+
+
+def runaway_notice(method: str, counts: dict[str, int]) -> str:
+    where = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
+    notice = f"Some {method} forecasts went far outside the range of their start: {where}."
+    if method != "transport":
+        return notice
+    return (
+        f"{notice} The maps are too long and rough for these fields. Use a shorter interval or a "
+        "lower noise.amplitude, or make the fields scalars, which are not stretched (data.tensors)."
+    )
