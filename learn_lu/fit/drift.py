@@ -11,7 +11,7 @@ from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend
-from learn_lu.fit.hindcasts import Pairs
+from learn_lu.fit.hindcasts import Pairs, power_mean
 from learn_lu.fit.series import Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import DENSITY, Schema
