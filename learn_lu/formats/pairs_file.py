@@ -14,7 +14,7 @@ from torch import Tensor
 from learn_lu.fit.hindcasts import Pairs
 from learn_lu.fit.series import CHUNK_VALUES, Series
 from learn_lu.formats.noise_file import daily_cycle_of, encode_daily_cycle
-from learn_lu.formats.stores import Blank, ZarrWriter, open_ours
+from learn_lu.formats.stores import Blank, ZarrWriter
 from learn_lu.geometry.tensors import Schema
 from learn_lu.noise.noise import DAY, at_time_of_day
 from learn_lu.reading import steps
@@ -60,8 +60,8 @@ def create_pairs(
 class PairsStore:
     """Reads pairs as tensors `like` a given one, and as series with the daily cycle taken out."""
 
-    def __init__(self, path: Path, like: Tensor) -> None:
-        self.data, self._like = open_ours(path), like
+    def __init__(self, data: xr.Dataset, like: Tensor) -> None:
+        self.data, self._like = data, like
         self.layout = Layout.of(self.data).with_land(self.data["land"])
         self.grid = self.layout.grid.like(like)
         self.schema = Schema.parse(json.loads(self.data.attrs["tensors"]), self.grid.ndim)

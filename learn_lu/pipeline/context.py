@@ -12,6 +12,7 @@ import torch
 
 from learn_lu.fit.descent import Progress, no_progress
 from learn_lu.formats.pairs_file import PairsStore
+from learn_lu.formats.stores import open_ours
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.kernels.devices import choose_device
 from learn_lu.models.base import Model
@@ -59,7 +60,7 @@ class Context:
 
     @cached_property
     def pairs(self) -> PairsStore:
-        return PairsStore(self.folder / "pairs.zarr", self.like)
+        return PairsStore(open_ours(self.folder / "pairs.zarr"), self.like)
 
     @cached_property
     def model(self) -> Model:

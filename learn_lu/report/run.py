@@ -20,7 +20,9 @@ MOST_DRAWN = 4
 
 class Run:
     def __init__(self, folder: Path, results: Path) -> None:
-        self.pairs = PairsStore(folder / "pairs.zarr", torch.empty(0, dtype=torch.float64))
+        self.pairs = PairsStore(
+            open_ours(folder / "pairs.zarr"), torch.empty(0, dtype=torch.float64)
+        )
         self.layout = self.pairs.layout
         self.maps = open_ours(folder / "maps.zarr")
         self.ensemble = open_ours(folder / "ensemble.zarr")
