@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from learn_lu.assimilation.inverse_root import inverse_root
 from learn_lu.geometry.grid import Grid
 
 
@@ -28,7 +29,7 @@ class Stations:
 
     def read(self, fields: Tensor) -> Tensor:
         """(..., channel, *space) → (..., channel, station)."""
-        return fields[..., self.grid.wet > 0][..., self.cells]
+        return fields.flatten(-self.grid.ndim)[..., _wet_cells(self.grid)[self.cells]]
 
     def observe(self, truth: Tensor, generator: torch.Generator) -> Tensor:
         exact = self.read(truth)
@@ -58,20 +59,33 @@ def analyse(background: Tensor, observed: Tensor, stations: Stations, taper: Ten
 
     The symmetric root changes each member as little as it can, so a noise's memory stays its own.
     """
-    members, wet = len(background), stations.grid.wet > 0
+    members, wet = len(background), _wet_cells(stations.grid)
     mean = background.mean(0)
-    unit = stations.error[:, None]
-    seen = stations.read(background - mean) / unit
+    anomalies = background - mean
+    # In this unit A / (M − 1) = I + Yᵀ Y.
+    unit = stations.error[:, None] * math.sqrt(members - 1)
+    seen = stations.read(anomalies) / unit
     innovation = (observed - stations.read(mean)) / unit
 
-    information = torch.einsum("mcs,kcs->smk", seen, seen).flatten(1)
-    values, vectors = torch.linalg.eigh((taper @ information).unflatten(1, (members, members)))
-    values = values.clamp(min=0).unsqueeze(1) + (members - 1)
-    pull = (taper @ torch.einsum("mcs,cs->sm", seen, innovation)).unsqueeze(1)
+    information = _local_information(seen, taper)
+    pull = (seen * innovation).sum(1) @ taper.T
+    local = anomalies.flatten(2)[..., wet]
+    # A^−½ is symmetric, so X A⁻¹ p = (A^−½ Xᵀ)ᵀ A^−½ p, and one root serves both terms.
+    roots = inverse_root(information, torch.cat([local, pull[:, None]], 1))
+    spread, pull = roots[:, :-1], roots[:, -1:]
+    centre = mean.flatten(1)[:, wet] + (spread * pull).sum(0)
+    return background.flatten(2).index_copy(2, wet, centre + spread).reshape(background.shape)
 
-    anomalies = (background - mean)[..., wet].permute(2, 1, 0) @ vectors
-    shift = (anomalies * (pull @ vectors) / values).sum(2, keepdim=True)
-    spread = (anomalies * values.rsqrt()) @ vectors.mT * math.sqrt(members - 1)
-    analysis = background.clone()
-    analysis[..., wet] = mean[..., wet] + (shift + spread).permute(2, 1, 0)
-    return analysis
+
+def _wet_cells(grid: Grid) -> Tensor:
+    return grid.wet.flatten().nonzero()[:, 0]
+
+
+def _local_information(seen: Tensor, taper: Tensor) -> Tensor:
+    """Yᵀ Y as (member, member, wet cell). It is symmetric, so only one triangle is summed."""
+    members = len(seen)
+    rows, columns = torch.triu_indices(members, members, device=seen.device)
+    place = rows.new_empty(members, members)
+    place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=seen.device)
+    triangle = (seen[rows] * seen[columns]).sum(1) @ taper.T
+    return triangle.index_select(0, place.flatten()).unflatten(0, (members, members))

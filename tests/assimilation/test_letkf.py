@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import sqrtm
 
 from learn_lu.assimilation.inflations import Multiplicative, RelaxedSpread
 from learn_lu.assimilation.letkf import Stations, analyse, gaspari_cohn
@@ -45,6 +46,30 @@ def test_without_localisation_it_is_the_kalman_filter(members, spacing, second_e
         ensemble = analyse(ensemble, observed, stations, stations.taper(math.inf))
         torch.testing.assert_close(ensemble.mean(0).flatten(), mean, rtol=0, atol=1e-9)
         torch.testing.assert_close(torch.cov(ensemble.flatten(1).T), covariance, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 2e-5)])
+def test_each_wet_cell_gets_the_published_transform(dtype, tolerance):
+    generator = torch.Generator().manual_seed(0)
+    mask = (normal(generator, 6, 8) > -1).numpy()
+    grid = Grid.box((6, 8), mask=mask)
+    stations = Stations.lattice(grid, 2, grid.table([0.3, 1.0]))
+    ensemble, taper = normal(generator, 20, 2, 6, 8), stations.taper(4 * grid.cell_size)
+    observed = stations.observe(normal(generator, 2, 6, 8), generator)
+
+    mean, expected = ensemble.mean(0), ensemble.clone()
+    y, innovation = stations.read(ensemble - mean).flatten(1), observed - stations.read(mean)
+    for weights, (j, i) in zip(taper, grid.wet.nonzero(), strict=True):
+        c = y * (weights / stations.error[:, None] ** 2).flatten()
+        covariance = (19 * torch.eye(20) + c @ y.T).inverse()
+        transform = covariance @ c @ innovation.flatten() + grid.table(
+            sqrtm(19 * covariance.numpy())
+        )
+        expected[..., j, i] = mean[:, j, i] + transform @ (ensemble - mean)[..., j, i]
+
+    stations = replace(stations, error=stations.error.to(dtype))
+    analysis = analyse(ensemble.to(dtype), observed.to(dtype), stations, taper.to(dtype))
+    torch.testing.assert_close(analysis.double(), expected, rtol=0, atol=tolerance)
 
 
 def test_a_station_acts_within_its_radius_alone_and_across_the_periodic_edge():
