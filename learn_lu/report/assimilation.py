@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from learn_lu.fit.methods import OURS
 from learn_lu.formats.scores_file import read_scores
 from learn_lu.formats.stores import open_ours
 from learn_lu.report.rendering import render
-from learn_lu.report.scores import CALIBRATED, OURS, Scores
+from learn_lu.report.scores import CALIBRATED, Scores
 from learn_lu.report.settings import grouped
 from learn_lu.report.tables import Cell, Table
 from learn_lu.report.verdicts import Verdict
@@ -40,7 +41,7 @@ def write_filter_report(folder: Path, settings: dict[str, Any]) -> None:
                 "Observation error": f"{options['error']:g} of each field's variability",
             },
             verdicts=_verdicts(scores),
-            run_warnings=_doubts(history),
+            warnings=_warnings(history),
             scores=analysis_scores(scores),
             tuned=_tuned(history),
             errors=cycles.error_and_spread(history),
@@ -81,10 +82,10 @@ def _verdicts(scores: Scores) -> list[Verdict]:
     else:
         detail = f"Spread/skill is within {band} for every variable."
         calibration = Verdict("good", "The analysis is calibrated.", [detail])
-    return [calibration, *(_contest(scores, rival) for rival in scores.baselines)]
+    return [calibration, *(_against(scores, rival) for rival in scores.baselines)]
 
 
-def _contest(scores: Scores, rival: str) -> Verdict:
+def _against(scores: Scores, rival: str) -> Verdict:
     """Won or lost by the CRPS, which has an interval. The RMSE gives the margin."""
     cases = [(variable, 0) for variable in scores.variables]
     outcomes = [scores.outcome(case, rival) for case in cases]
@@ -109,7 +110,7 @@ def _margin(shares: Sequence[float]) -> str:
     return f"Its analysis RMSE is {abs(gain):.0%} {side}, as a geometric mean over the variables."
 
 
-def _doubts(history: xr.Dataset) -> list[str]:
+def _warnings(history: xr.Dataset) -> list[str]:
     notes = []
     for method in history["inflation"].values:
         one = history.sel(inflation=method)

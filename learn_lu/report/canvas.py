@@ -46,15 +46,30 @@ _STYLE = {
 }
 
 
+class NotebookFigure(Figure):
+    """A notebook shows a plain Figure only once pyplot has been used. This one shows itself."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self)
+
+
 @dataclass(frozen=True)
 class Picture:
+    """A figure as a page shows it."""
+
+    figure: Figure
     title: str
     caption: str
-    #: The PNG, in base64.
-    data: str
-    #: In the page's pixels.
-    width: int
-    height: int
+
+    @property
+    def data(self) -> str:
+        """The PNG, in base64."""
+        return base64.b64encode(_png(self.figure)).decode()
+
+    @property
+    def pixels(self) -> list[int]:
+        """Its width and height on the page."""
+        return [round(100 * side) for side in self.figure.get_size_inches()]
 
 
 @contextlib.contextmanager
@@ -84,7 +99,7 @@ def panels(
     rows, left, bottom = -(-count // columns), 0.8, 0.52
     width = left + columns * (size[0] + gap[0]) - gap[0] + right
     height = top + rows * (size[1] + gap[1]) - gap[1] + bottom
-    figure = Figure((width, height), dpi=_DPI)
+    figure = NotebookFigure((width, height), dpi=_DPI)
     for place in range(count):
         row, column = divmod(place, columns)
         x, y = left + column * (size[0] + gap[0]), bottom + (rows - 1 - row) * (size[1] + gap[1])
@@ -124,8 +139,8 @@ def add_legend(figure: Figure) -> None:
         )
 
 
-def picture(figure: Figure, title: str, caption: str) -> Picture:
+def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
-    width, height = (round(100 * side) for side in figure.get_size_inches())
-    return Picture(title, caption, base64.b64encode(buffer.getvalue()).decode(), width, height)
+    with house_style():
+        figure.savefig(buffer, format="png", metadata={"Software": None})
+    return buffer.getvalue()

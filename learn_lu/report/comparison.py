@@ -159,8 +159,8 @@ def _curves(jobs: list[_Job], variables: list[str]) -> "Picture":
             f"{counted(len(variables), 'variable')}; comparison.csv holds them all."
         )
     with canvas.house_style():
-        figure, sheet = canvas.charts(len(cases), 3 if len(names) == 3 else 4)
-        for axes, (metric, name) in zip(sheet, cases, strict=True):
+        figure, all_axes = canvas.charts(len(cases), 3 if len(names) == 3 else 4)
+        for axes, (metric, name) in zip(all_axes, cases, strict=True):
             for job, colour, marker in zip(drawn, canvas.COLOURS, "os^DvPX*", strict=False):
                 values, label = job.scores.curve(metric, name), f"job {job.name}"
                 axes.plot(job.scores.leads, values, color=colour, marker=marker, label=label)
@@ -169,7 +169,7 @@ def _curves(jobs: list[_Job], variables: list[str]) -> "Picture":
             axes.set(title=shortened(name), ylabel=metric.replace("_", "/"))
             lead_axis(axes, leads, "lead (intervals)")
         canvas.add_legend(figure)
-        return canvas.picture(figure, "Scores against lead", caption)
+        return canvas.Picture(figure, "Scores against lead", caption)
 
 
 def _publish(files: dict[Path, bytes], record: Path) -> None:

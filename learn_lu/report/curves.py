@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from learn_lu.fit.methods import OURS
 from learn_lu.report.canvas import (
     COLOURS,
     GOOD,
@@ -15,11 +16,10 @@ from learn_lu.report.canvas import (
     Picture,
     add_legend,
     charts,
-    picture,
     tick_text,
 )
 from learn_lu.report.run import Run
-from learn_lu.report.scores import CALIBRATED, OURS
+from learn_lu.report.scores import CALIBRATED
 from learn_lu.report.wording import counted, few, shortened, with_units
 
 _LOOKS: dict[str, dict[str, Any]] = {
@@ -42,10 +42,10 @@ _LEAST_AREA = 1e-3
 def scores_by_lead(run: Run) -> Picture:
     scores, clock = run.scores, run.clock
     metrics = {"crps": "CRPS", "skill": "skill", "rmse": "RMSE", "spread_skill": "spread/skill"}
-    figure, sheet = charts(len(run.drawn) * len(metrics))
+    figure, all_axes = charts(len(run.drawn) * len(metrics))
     leads = [clock.position(lead) for lead in scores.leads]
     cases = ((variable, metric) for variable in run.drawn for metric in metrics)
-    for axes, (variable, metric) in zip(sheet, cases, strict=True):
+    for axes, (variable, metric) in zip(all_axes, cases, strict=True):
         for method in scores.methods:
             if (method, metric) != ("deterministic", "spread_skill"):
                 method_line(axes, leads, scores.curve(metric, variable, method), method)
@@ -60,7 +60,7 @@ def scores_by_lead(run: Run) -> Picture:
         axes.set_ylabel(run.label(label, variable) if metric in ("crps", "rmse") else label)
         lead_axis(axes, leads, clock.axis)
     add_legend(figure)
-    return picture(
+    return Picture(
         figure,
         "Scores against lead",
         "Lower CRPS and RMSE are better, and higher skill. The RMSE is that of the ensemble's "
@@ -96,7 +96,7 @@ def explained_variance(run: Run) -> Picture | None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5], min_n_ticks=1))
     add_legend(figure)
     held = " and ".join(f"{v[:kept].sum():.0%} of the {p} variance" for p, v in shares.items())
-    return picture(
+    return Picture(
         figure,
         "Variance explained",
         f"The noise keeps {counted(kept, 'mode')}, with {held}. A wide gap between the curves "
@@ -204,15 +204,15 @@ def _by_case(
     sums, count = run.diagnostics[name], len(run.drawn)
     chosen = few(run.scores.leads, max(leads, 4 // count))
     cases = [(variable, lead) for lead in chosen for variable in run.drawn]
-    figure, sheet = charts(len(cases), 3 if count == 3 else 4)
-    for axes, (variable, lead) in zip(sheet, cases, strict=True):
+    figure, all_axes = charts(len(cases), 3 if count == 3 else 4)
+    for axes, (variable, lead) in zip(all_axes, cases, strict=True):
         values = sums.sel(variable=variable, lead=lead).values
         for method, own in zip(sums[sums.dims[0]].values, values, strict=True):
             draw(axes, str(method), own, variable)
         gap = "\n" if max(map(len, run.drawn)) > 12 else " "
         axes.set_title(f"{shortened(variable, 22)},{gap}{run.clock.lead(lead)}")
     add_legend(figure)
-    return picture(figure, title, caption)
+    return Picture(figure, title, caption)
 
 
 def method_line(axes: Axes, x: Any, y: Any, method: str, **changes: Any) -> None:

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from learn_lu.report.canvas import GREY, Picture, add_legend, charts, picture
+from learn_lu.report.canvas import GREY, Picture, add_legend, charts
 from learn_lu.report.curves import log_ticks, method_line
 from learn_lu.report.run import MOST_DRAWN
 from learn_lu.report.wording import shortened, with_units
@@ -14,8 +14,8 @@ from learn_lu.report.wording import shortened, with_units
 def error_and_spread(history: xr.Dataset) -> Picture:
     analyses = history.sel(lead=0).isel(variable=slice(MOST_DRAWN))
     count = analyses.sizes["variable"]
-    figure, sheet = charts(2 * count, 2)
-    for index, pair in enumerate(zip(sheet[::2], sheet[1::2], strict=True)):
+    figure, all_axes = charts(2 * count, 2)
+    for index, pair in enumerate(zip(all_axes[::2], all_axes[1::2], strict=True)):
         one = analyses.isel(variable=index)
         values = np.concatenate([one["rmse"].values, one["spread"].values])
         shown = values[values > 0]
@@ -27,7 +27,7 @@ def error_and_spread(history: xr.Dataset) -> Picture:
                 log_ticks(axes.yaxis, shown.max() / shown.min())
         pair[0].set_title(shortened(one["variable"].item(), 50))
     add_legend(figure)
-    return picture(
+    return Picture(
         figure,
         "Error and spread against cycle",
         "Of the analysis, on the same logarithmic scale. A filter whose spread lies far below its "
@@ -39,8 +39,8 @@ def invariant_changes(history: xr.Dataset) -> Picture | None:
     changes = history["invariant_change"].isel(invariant=slice(MOST_DRAWN))
     if not (changes > 0).any():
         return None
-    figure, sheet = charts(changes.sizes["invariant"], 2)
-    for axes, name in zip(sheet, changes["invariant"].values, strict=True):
+    figure, all_axes = charts(changes.sizes["invariant"], 2)
+    for axes, name in zip(all_axes, changes["invariant"].values, strict=True):
         _by_cycle(
             axes, changes.sel(invariant=name).where(lambda x: x > 0), history.attrs["spin_up"]
         )
@@ -50,7 +50,7 @@ def invariant_changes(history: xr.Dataset) -> Picture | None:
         axes.yaxis.set_minor_locator(NullLocator())
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
     add_legend(figure)
-    return picture(
+    return Picture(
         figure,
         "What each inflation does to the invariants",
         "The largest change to any member's total in each cycle, by the inflation alone. The "

@@ -3,8 +3,8 @@
 import numpy as np
 
 from learn_lu.reading import steps
-from learn_lu.report.canvas import Picture, picture
-from learn_lu.report.map_figures import MapFigure, about_zero, colour_bar, largest, whole_range
+from learn_lu.report.canvas import Picture
+from learn_lu.report.map_panels import MapPanels, about_zero, colour_bar, largest, whole_range
 from learn_lu.report.run import Run
 from learn_lu.report.wording import counted, listing, printable, shortened, with_units
 
@@ -12,9 +12,11 @@ from learn_lu.report.wording import counted, listing, printable, shortened, with
 _SIZE, _SIGNED, _FIELD = "YlOrBr", "RdBu_r", "viridis"
 
 
-def displacement(run: Run) -> Picture:
+def displacement(run: Run) -> Picture | None:
     """A typical pair of the test period rather than a flattering one."""
-    map_figure, pairs = MapFigure(run.layout), run.pairs
+    if run.maps is None:
+        return None
+    domain, pairs = MapPanels(run.layout), run.pairs
     first, stop = pairs.span("test")
     explained = run.maps["explained"][first:stop].values
     row = first + int(np.argsort(explained, kind="stable")[len(explained) // 2])
@@ -26,20 +28,20 @@ def displacement(run: Run) -> Picture:
     units = shortened(run.layout.length_units, 16)
     if run.layout.spherical:
         moves, units = moves / 1000, "km"
-    names = run.drawn[: 1 if map_figure.aspect < 0.7 else 2]
-    figure, sheet = map_figure.sheet(len(names), 2, bars=True)
+    names = run.drawn[: 1 if domain.aspect < 0.7 else 2]
+    figure, panels = domain.panels(len(names), 2, bars=True)
     shares = []
-    for axes, name in zip(sheet, names, strict=True):
+    for axes, name in zip(panels, names, strict=True):
         error = errors[pairs.names.index(name)]
-        image = map_figure.shade(axes, error, _SIGNED, about_zero(error))
+        image = domain.shade(axes, error, _SIGNED, about_zero(error))
         colour_bar(image, run.label("forecast − truth", name))
-        map_figure.arrows(axes, moves, largest(_length(moves), 0.95), units)
+        domain.arrows(axes, moves, largest(_length(moves), 0.95), units)
         axes.set_title(shortened(name, 40))
         share = float(run.maps["explained_by_field"][row, pairs.names.index(name)])
         shares.append(f"{share:z.0%} in {printable(name)}")
     when = run.moment(pairs.time.values[row])
     cycle = "" if pairs.cycle is None else ", less the mean daily cycle"
-    return picture(
+    return Picture(
         figure,
         "One map over its forecast error",
         f"Colours are the error after one interval{cycle}, at {when}. "
@@ -50,12 +52,12 @@ def displacement(run: Run) -> Picture:
 
 
 def drift(run: Run) -> Picture:
-    map_figure, a = MapFigure(run.layout), run.noise["a"]
+    domain, a = MapPanels(run.layout), run.noise["a"]
     moves, units = -run.plane(a), _tidy(a.attrs.get("units", ""))
-    figure, (axes,) = map_figure.sheet(1, 1, bars=True)
+    figure, (axes,) = domain.panels(1, 1, bars=True)
     size = _length(moves)
-    colour_bar(map_figure.shade(axes, size, _SIZE, _from_zero(size)), with_units("|a|", units))
-    map_figure.arrows(axes, moves, largest(size, 0.95), units)
+    colour_bar(domain.shade(axes, size, _SIZE, _from_zero(size)), with_units("|a|", units))
+    domain.arrows(axes, moves, largest(size, 0.95), units)
     axes.set_title("−a")
     caption = "Arrows are −a, the way that the drift carries features; colours are its speed."
     if not largest(size):
@@ -64,23 +66,23 @@ def drift(run: Run) -> Picture:
         caption += " This is the steady part alone: a network adds one that depends on the flow."
     if "daily_drift" in run.noise:
         caption += " The part that follows the time of day is not drawn."
-    return picture(figure, "The drift a", caption)
+    return Picture(figure, "The drift a", caption)
 
 
 def modes(run: Run) -> Picture | None:
-    map_figure, e = MapFigure(run.layout), run.noise["e"]
-    columns = 2 if map_figure.aspect < 0.7 else 3
+    domain, e = MapPanels(run.layout), run.noise["e"]
+    columns = 2 if domain.aspect < 0.7 else 3
     count = min(e.sizes["mode"], 4 if columns == 2 else 6)
     if not count:
         return None
     vectors = run.plane(e.isel(mode=slice(count)).transpose("mode", "component", ...))
     sizes, units = _length(vectors.swapaxes(0, 1)), _tidy(e.attrs.get("units", ""))
-    figure, sheet = map_figure.sheet(count, columns, bars=False)
+    figure, panels = domain.panels(count, columns, bars=False)
     limits, typical = _from_zero(sizes), largest(sizes, 0.95)
-    for index, axes in enumerate(sheet):
+    for index, axes in enumerate(panels):
         last = index % columns == columns - 1 or index == count - 1
-        image = map_figure.shade(axes, sizes[index], _SIZE, limits)
-        map_figure.arrows(axes, vectors[index], typical, units if last else None)
+        image = domain.shade(axes, sizes[index], _SIZE, limits)
+        domain.arrows(axes, vectors[index], typical, units if last else None)
         time = float(run.noise["correlation_time"][index])
         memory = f"τ = {run.clock.duration(time, 3)}" if time else "white in time"
         axes.set_title(f"e{index + 1}:  {memory}")
@@ -94,20 +96,16 @@ def modes(run: Run) -> Picture | None:
         caption += " They are zero everywhere."
     if "tail_amplitude" in run.noise:
         caption += " A spectral tail, not drawn, carries the variance that the modes miss."
-    return picture(figure, "The leading modes eᵢ", caption)
+    return Picture(figure, "The leading modes eᵢ", caption)
 
 
 def members(run: Run) -> Picture:
-    map_figure, pairs, name, lead = (
-        MapFigure(run.layout),
-        run.pairs,
-        run.drawn[0],
-        run.scores.leads[-1],
-    )
+    domain, pairs = MapPanels(run.layout), run.pairs
+    name, lead = run.drawn[0], run.scores.leads[-1]
     start = run.ensemble["start"][:1]
     row = int(steps.find_later(pairs.data["start"], start, 0, pairs.interval)[0]) + lead - 1
     truth = run.plane(pairs.data[name].sel(role="truth").isel(time=row))
-    shown = slice(2 if map_figure.aspect < 0.7 else 3)
+    shown = slice(2 if domain.aspect < 0.7 else 3)
     some = run.plane(run.ensemble[name].sel(lead=lead).isel(start=0, member=shown))
     states = np.concatenate([truth[None], some])
     titles = ["truth", *(f"member {index}" for index in range(len(some)))]
@@ -123,13 +121,13 @@ def members(run: Run) -> Picture:
             " The lower row is each one's departure from the deterministic forecast. In a good "
             "ensemble the truth looks like one more member."
         )
-    figure, sheet = map_figure.sheet(len(rows) * len(states), len(states), bars=False)
+    figure, panels = domain.panels(len(rows) * len(states), len(states), bars=False)
     for place, (values, colours, limits, label) in enumerate(rows):
-        for axes, field, title in zip(sheet[place * len(states) :], values, titles, strict=False):
-            image = map_figure.shade(axes, field, colours, limits)
+        for axes, field, title in zip(panels[place * len(states) :], values, titles, strict=False):
+            image = domain.shade(axes, field, colours, limits)
             axes.set_title(f"{title} − deterministic" if place else title, fontsize=8.5)
         colour_bar(image, run.label(label, name))
-    return picture(figure, "Members beside the truth", caption)
+    return Picture(figure, "Members beside the truth", caption)
 
 
 def _length(vector: np.ndarray) -> np.ndarray:

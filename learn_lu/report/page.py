@@ -1,8 +1,8 @@
-"""report.html: the verdicts first, then the evidence."""
+"""report.html, with the verdicts first and then the evidence; and its summary for a notebook."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from learn_lu.formats.pairs_file import PERIODS
 from learn_lu.report import tables, verdicts
@@ -12,53 +12,101 @@ from learn_lu.report.settings import grouped
 from learn_lu.report.warnings import run_warnings
 from learn_lu.report.wording import counted, few, listing
 
+# Matplotlib is slow to import, so it is imported only by the functions that draw.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from learn_lu.report.canvas import Picture
+
 _MOST_VARIABLES, _MOST_LEADS = 12, 6
 
 
 def write_report(run: Path, results: Path, settings: dict[str, Any]) -> None:
-    """`run` holds the stores. `results` holds the scores and diagnostics, and receives the page.
+    """`run` holds the stores. `results` holds the scores and diagnostics, and receives the page."""
+    from learn_lu.report.evaluation import open_evaluation
 
-    The same files and settings give the same bytes, wherever and whenever they were made.
-    """
-    # Matplotlib is slow to import, and only this stage needs it.
-    from learn_lu.report import curves, fields
-    from learn_lu.report.canvas import Picture, house_style
+    open_evaluation(run, results, settings).report(results / "report.html")
 
-    with Run(run, results) as found, house_style():
-        scores, clock = found.scores, found.clock
-        units = {name: found.units(name) for name in scores.variables[:_MOST_VARIABLES]}
-        leads = few(scores.leads, _MOST_LEADS)
-        figures: dict[str, list[Callable[[Run], Picture | None]]] = {
-            "scores": [curves.scores_by_lead],
-            "noise": [fields.displacement, fields.drift, fields.modes, curves.explained_variance],
-            "ensemble": [
-                fields.members,
-                curves.rank_histograms,
-                curves.reliability,
-                curves.error_by_spread,
-                curves.spectra,
-            ],
-        }
-        page = render(
+
+def full_report(run: Run, settings: Mapping[str, Any]) -> bytes:
+    """The same data and settings give the same bytes, wherever and whenever they were made."""
+    from learn_lu.report.canvas import house_style
+
+    scores = run.scores
+    with house_style():
+        return render(
             "report.html",
             name=settings.get("name", "run"),
-            facts=_facts(found),
-            verdicts=[
-                verdicts.calibration(scores, clock),
-                *(verdicts.contest(scores, baseline, clock) for baseline in scores.baselines),
-            ],
-            run_warnings=run_warnings(found),
-            scores=tables.full_scores(scores, units, leads, clock),
-            abridged=len(units) * len(leads) < len(scores.cases),
-            omissions=_omissions(found),
+            facts=_facts(run),
+            verdicts=verdicts.of_forecasts(run),
+            warnings=run_warnings(run),
+            has_maps=run.maps is not None,
+            scores=_score_table(run),
+            abridged=len(scores.variables) > _MOST_VARIABLES or len(scores.leads) > _MOST_LEADS,
+            omissions=_omissions(run),
             pictures={
-                section: [picture for draw in drawers if (picture := draw(found))]
-                for section, drawers in figures.items()
+                section: [picture for draw in figures if (picture := draw(run))]
+                for section, figures in _figures().items()
             },
             invariants=tables.invariant_drifts(scores),
             settings=grouped(settings),
         )
-    (results / "report.html").write_bytes(page)
+
+
+def notebook_summary(run: Run) -> str:
+    """A piece of HTML that brings no style sheet, which would restyle the whole notebook."""
+    from learn_lu.report.canvas import house_style
+    from learn_lu.report.curves import scores_by_lead
+
+    with house_style():
+        return render(
+            "notebook.html",
+            verdicts=verdicts.of_forecasts(run),
+            warnings=run_warnings(run),
+            scores=_score_table(run),
+            picture=scores_by_lead(run),
+        ).decode()
+
+
+def text_summary(run: Run) -> str:
+    table = tables.brief_scores(run.scores, run.drawn, few(run.scores.leads, 4))
+    headlines = [verdict.headline for verdict in verdicts.of_forecasts(run)]
+    return "\n".join([table.as_text(), "", *headlines])
+
+
+def single_figure(name: str, run: Run) -> "Figure | None":
+    """By the name of the function that draws it. None if the run has nothing for it to show."""
+    from learn_lu.report.canvas import house_style
+
+    (draw,) = (draw for some in _figures().values() for draw in some if draw.__name__ == name)
+    with house_style():
+        if (picture := draw(run)) is None:
+            return None
+        # Ticks take their style when they are first drawn.
+        picture.figure.draw_without_rendering()
+    return picture.figure
+
+
+def _figures() -> "dict[str, list[Callable[[Run], Picture | None]]]":
+    """By section of the page."""
+    from learn_lu.report import curves, fields
+
+    return {
+        "scores": [curves.scores_by_lead],
+        "noise": [fields.displacement, fields.drift, fields.modes, curves.explained_variance],
+        "ensemble": [
+            fields.members,
+            curves.rank_histograms,
+            curves.reliability,
+            curves.error_by_spread,
+            curves.spectra,
+        ],
+    }
+
+
+def _score_table(run: Run) -> tables.Table:
+    units = {name: run.units(name) for name in run.scores.variables[:_MOST_VARIABLES]}
+    return tables.full_scores(run.scores, units, few(run.scores.leads, _MOST_LEADS), run.clock)
 
 
 def _facts(run: Run) -> dict[str, str]:

@@ -1,15 +1,16 @@
-"""The files of a finished run, opened lazily."""
+"""What the figures and tables read of an evaluation, in the shapes and units that they show."""
 
-from pathlib import Path
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 
+from learn_lu.errors import InputError
+from learn_lu.fit.methods import OURS
 from learn_lu.formats.pairs_file import PairsStore
-from learn_lu.formats.scores_file import read_scores
-from learn_lu.formats.stores import open_ours
 from learn_lu.reading import steps
 from learn_lu.reading.times import calendar_of, format_time
 from learn_lu.report.scores import Scores
@@ -19,28 +20,29 @@ MOST_DRAWN = 4
 
 
 class Run:
-    def __init__(self, folder: Path, results: Path) -> None:
-        self.pairs = PairsStore(
-            open_ours(folder / "pairs.zarr"), torch.empty(0, dtype=torch.float64)
-        )
+    def __init__(
+        self,
+        pairs: xr.Dataset,
+        noise: xr.Dataset,
+        maps: xr.Dataset | None,
+        ensembles: Mapping[str, xr.Dataset],
+        scores: pd.DataFrame,
+        diagnostics: xr.Dataset,
+        *,
+        drawn: Sequence[str] | None = None,
+    ) -> None:
+        """`drawn` names the variables that the figures show."""
+        self.pairs = PairsStore(pairs, torch.empty(0, dtype=torch.float64))
         self.layout = self.pairs.layout
-        self.maps = open_ours(folder / "maps.zarr")
-        self.ensemble = open_ours(folder / "ensemble.zarr")
-        plain = folder / "baselines" / "deterministic.zarr"
-        self.deterministic = open_ours(plain) if plain.exists() else None
-        self.diagnostics = open_ours(results / "diagnostics.nc")
-        self.scores = Scores(read_scores(results / "scores.csv"))
-        self.drawn = self.scores.variables[:MOST_DRAWN]
+        self.noise, self.maps, self.diagnostics = noise, maps, diagnostics
+        self.ensemble, self.deterministic = ensembles[OURS], ensembles.get("deterministic")
+        self.scores = Scores(scores)
+        known = self.scores.variables
+        self.drawn = known[:MOST_DRAWN] if drawn is None else list(drawn)
+        if not self.drawn or not set(self.drawn) <= set(known):
+            raise InputError(f"Cannot draw the variables {self.drawn}. Choose from {known}.")
         time_units = steps.time_units(self.pairs.time)
         self.clock = Clock.of(self.pairs.interval, time_units, self.scores.leads[-1])
-        # Unlike `open_ours`, this leaves on disk the many modes that are not drawn.
-        self.noise = xr.open_dataset(folder / "noise.nc", engine="netcdf4", decode_timedelta=False)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: Any) -> None:
-        self.noise.close()
 
     @property
     def blew_up(self) -> list[str]:

@@ -4,7 +4,8 @@ import math
 
 import pandas as pd
 
-OURS = "transport"
+from learn_lu.fit.methods import OURS
+
 CALIBRATED = (0.8, 1.2)
 Case = tuple[str, int]
 

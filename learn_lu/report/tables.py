@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from learn_lu.report.scores import CALIBRATED, OURS, Scores
+from learn_lu.fit.methods import OURS
+from learn_lu.report.scores import CALIBRATED, Scores
 from learn_lu.report.wording import Clock, number, printable, ratio, with_units
 
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from learn_lu.report.run import Run
 from learn_lu.report.scores import CALIBRATED, Case, Scores
 from learn_lu.report.wording import Clock, counted, in_prose, listing, printable
 
@@ -16,6 +17,11 @@ class Verdict:
     tone: str
     headline: str
     details: list[str]
+
+
+def of_forecasts(run: Run) -> list[Verdict]:
+    scores, clock = run.scores, run.clock
+    return [calibration(scores, clock), *(against(scores, b, clock) for b in scores.baselines)]
 
 
 def calibration(scores: Scores, clock: Clock) -> Verdict:
@@ -36,7 +42,7 @@ def calibration(scores: Scores, clock: Clock) -> Verdict:
     return Verdict("bad", "The ensemble is not calibrated.", details)
 
 
-def contest(scores: Scores, baseline: str, clock: Clock) -> Verdict:
+def against(scores: Scores, baseline: str, clock: Clock) -> Verdict:
     """A win or a loss needs the whole 95% interval on one side of zero."""
     found = _sorted(scores, lambda case: scores.outcome(case, baseline))
     rival, total = in_prose(baseline), len(scores.cases)

@@ -3,8 +3,11 @@
 import json
 
 import numpy as np
+import xarray as xr
 
+from learn_lu.fit.methods import OURS
 from learn_lu.report.run import Run
+from learn_lu.report.scores import Scores
 from learn_lu.report.wording import counted, in_prose
 
 # Below this, a difference in mass is float32's round-off.
@@ -13,7 +16,17 @@ _LITTLE_EXPLAINED = 0.1
 
 
 def run_warnings(run: Run) -> list[str]:
-    found, maps = [], run.maps
+    found = [] if run.maps is None else _about_maps(run.maps, run.scores)
+    if dropped := int(run.pairs.data.attrs.get("dropped_pairs", 0)):
+        found.append(
+            f"A gap, an uneven step or a missing field cost {counted(dropped, 'pair')}; "
+            f"{run.pairs.time.size:,} are left."
+        )
+    return found + _about_forecasts(run)
+
+
+def _about_maps(maps: xr.Dataset, scores: Scores) -> list[str]:
+    found = []
     total, folded = maps.sizes["time"], maps["folded"].values
     if failed := int((~maps["converged"].values & ~folded).sum()):
         found.append(
@@ -25,8 +38,8 @@ def run_warnings(run: Run) -> list[str]:
             f"{folded.sum():,} of {total:,} estimated maps fold, so they cannot be inverted. Use a "
             "shorter interval, or smoother maps."
         )
-    erring = any(run.scores.value("crps", case) > 0 for case in run.scores.cases)
-    if erring and (share := float(np.median(maps["explained"].values))) < _LITTLE_EXPLAINED:
+    has_error = any(scores.value("crps", case) > 0 for case in scores.cases)
+    if has_error and (share := float(np.median(maps["explained"].values))) < _LITTLE_EXPLAINED:
         found.append(
             f"The median map explains only {share:z.0%} of its forecast's squared error. The "
             "errors may not be displacements, or the maps may be too smooth."
@@ -36,18 +49,18 @@ def run_warnings(run: Run) -> list[str]:
             f"Forecast and truth differ in mass, so forecasts were rescaled by up to "
             f"{100 * rescaled:.3g}% before their maps were estimated."
         )
-    if dropped := int(run.pairs.data.attrs.get("dropped_pairs", 0)):
-        found.append(
-            f"A gap, an uneven step or a missing field cost {counted(dropped, 'pair')}; "
-            f"{total:,} are left."
-        )
+    return found
+
+
+def _about_forecasts(run: Run) -> list[str]:
+    found = []
     if split := int(run.ensemble.attrs.get("maps_split", 0)):
         found.append(
             f"In the forecasts, {counted(split, 'random map')} would have folded and had to be "
             "split into smaller ones. Raise ensemble.maps_per_interval to avoid that."
         )
     if runaways := run.ensemble.attrs.get("runaways"):
-        found.append(runaway_notice("transport", json.loads(runaways)))
+        found.append(runaway_notice(OURS, json.loads(runaways)))
     found += [
         f"The baseline of {in_prose(method)} blew up, so it has no scores."
         for method in run.blew_up
@@ -60,7 +73,7 @@ def run_warnings(run: Run) -> list[str]:
 def runaway_notice(method: str, counts: dict[str, int]) -> str:
     where = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
     notice = f"Some {method} forecasts went far outside the range of their start: {where}."
-    if method != "transport":
+    if method != OURS:
         return notice
     return (
         f"{notice} The maps are too long and rough for these fields. Use a shorter interval or a "

@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from learn_lu.fit.methods import METHODS
+
 T = TypeVar("T")
 
-_METHODS = {
+# The methods that have a noise, and then those that have none of their own.
+_LABELS = {name: method.label for name, method in METHODS.items()} | {
     "deterministic": "the deterministic forecast",
-    "additive": "additive noise",
-    "sppt": "SPPT",
-    "additive_network": "the additive network",
     "none": "the filter without inflation",
     "multiplicative": "multiplicative inflation",
     "rtps": "relaxation to prior spread",
@@ -60,7 +60,7 @@ def listing(items: Sequence[str]) -> str:
 
 
 def in_prose(method: str) -> str:
-    return _METHODS.get(method, method)
+    return _LABELS.get(method, method)
 
 
 def with_units(label: str, units: str) -> str:

@@ -7,19 +7,20 @@ import numpy as np
 
 from learn_lu.report.canvas import add_legend, house_style, panels
 from learn_lu.report.curves import lead_axis, method_line
-from learn_lu.report.map_figures import MapFigure, about_zero, largest
+from learn_lu.report.evaluation import open_evaluation
+from learn_lu.report.map_panels import MapPanels, about_zero, largest
 from learn_lu.report.run import Run
 
 
 def draw(run: Run, path: Path) -> None:
     figure, (place, skill, energy) = panels(3, 3, (2.5, 2.5), gap=(0.95, 0))
-    map_figure, pairs, scores = MapFigure(run.layout), run.pairs, run.scores
+    domain, pairs, scores = MapPanels(run.layout), run.pairs, run.scores
     row = np.array(pairs.span("test")[:1])
     error = (pairs.series("forecast")[row] - pairs.series("truth")[row])[0].numpy()
     error = error[pairs.names.index("theta")]
     moves = -np.stack([run.plane(run.maps[d][row[0]]) for d in run.layout.displacement_names])
-    map_figure.shade(place, error, "RdBu_r", about_zero(error))
-    map_figure.arrows(place, moves, largest(np.hypot(*moves), 0.95), None)
+    domain.shade(place, error, "RdBu_r", about_zero(error))
+    domain.arrows(place, moves, largest(np.hypot(*moves), 0.95), None)
     place.set(title="An error in Θ, and its map", xlabel="x", ylabel="y")
 
     for method in (m for m in scores.methods if m != "deterministic"):
@@ -39,5 +40,5 @@ def draw(run: Run, path: Path) -> None:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    with house_style(), Run(folder, folder) as run:
-        draw(run, Path("docs/overview.png"))
+    with house_style():
+        draw(open_evaluation(folder, folder, {})._run(), Path("docs/overview.png"))

@@ -1,14 +1,15 @@
+from dataclasses import replace
+
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
 from matplotlib.quiver import Quiver
 
-from learn_lu.report import fields
-from learn_lu.report.canvas import house_style
-from learn_lu.report.map_figures import LAND
-from learn_lu.report.page import write_report
-from learn_lu.report.run import Run
+from learn_lu.errors import InputError
+from learn_lu.report.evaluation import open_evaluation
+from learn_lu.report.map_panels import LAND
 from tests.report.runs import Page, write_run
 
 NAMES = ("<script>", "=1+1", "$x^$", "[bold]", "a&amp;b")
@@ -22,8 +23,7 @@ def page(tmp_path_factory):
     results = tmp_path_factory.mktemp("results")
     for name in ("scores.csv", "diagnostics.nc"):
         (run / name).rename(results / name)
-    write_report(run, results, SETTINGS)
-    return Page(results / "report.html")
+    return Page(open_evaluation(run, results, SETTINGS).report(results / "report.html"))
 
 
 def test_names_stay_text(page):
@@ -66,7 +66,8 @@ def test_a_run_of_zeros_gives_the_same_bytes_wherever_it_is_made(tmp_path):
     for place, size in (("here", 8), ("there", 20)):
         local = dict.fromkeys(["output", "cache", "stage", "device"], place)
         with matplotlib.rc_context({"legend.fontsize": size}):
-            write_report(run, run, SETTINGS | local | {"compute": {"address": place}})
+            settings = SETTINGS | local | {"compute": {"address": place}}
+            open_evaluation(run, run, settings).report(run / "report.html")
         pages.append((run / "report.html").read_bytes())
     assert pages[0] == pages[1]
     text = Page(run / "report.html").text
@@ -76,10 +77,10 @@ def test_a_run_of_zeros_gives_the_same_bytes_wherever_it_is_made(tmp_path):
 
 
 @pytest.mark.parametrize("southward", [False, True])
-def test_arrows_follow_the_features_and_land_is_grey(tmp_path, monkeypatch, southward):
-    monkeypatch.setattr(fields, "picture", lambda figure, *words: figure.axes[0])
-    with Run(write_run(tmp_path, southward=southward), tmp_path) as run, house_style():
-        drawn = [fields.displacement(run), fields.drift(run), fields.modes(run)]
+def test_arrows_follow_the_features_and_land_is_grey(tmp_path, southward):
+    result = open_evaluation(write_run(tmp_path, southward=southward), tmp_path, {})
+    figures = result.plot_displacement(), result.plot_drift(), result.plot_modes()
+    drawn = [figure.axes[0] for figure in figures]
     for axes in drawn:
         (arrows,) = (item for item in axes.collections if isinstance(item, Quiver))
         np.testing.assert_allclose(arrows.U, arrows.Y < 27)
@@ -90,3 +91,37 @@ def test_arrows_follow_the_features_and_land_is_grey(tmp_path, monkeypatch, sout
         assert image.origin == "lower"
         assert np.argwhere(grey).tolist() == [[6, 0], [6, 1], [7, 0], [7, 1]]
     assert "τ = 12 h" in drawn[2].get_title("left")
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    run = write_run(tmp_path_factory.mktemp("run"), names=NAMES)
+    return replace(open_evaluation(run, run, {}), maps=None)
+
+
+@pytest.mark.parametrize("name", ["scores", "rank_histograms", "reliability", "spectra"])
+def test_a_single_figure_shows_the_variable_asked_for(result, name):
+    figure = getattr(result, f"plot_{name}")(NAMES[-1])
+    assert isinstance(figure, Figure)
+    assert figure.axes[0].get_title("left").startswith(NAMES[-1])
+
+
+def test_a_figure_that_cannot_be_drawn_says_why(result, tmp_path):
+    with pytest.raises(InputError, match="needs the maps"):
+        result.plot_displacement()
+    with pytest.raises(InputError, match="at least four members"):
+        result.plot_error_by_spread()
+    with pytest.raises(InputError, match=r"\['q'\]. Choose from"):
+        result.plot_members("q")
+    with pytest.raises(InputError, match="is a folder"):
+        result.report(tmp_path)
+
+
+def test_a_notebook_shows_verdicts_scores_and_figures(result, tmp_path):
+    (tmp_path / "cell.html").write_text(result._repr_html_(), encoding="utf-8")
+    cell = Page(tmp_path / "cell.html")
+    assert all(words in cell.text for words in ("is calibrated", "1.50", "<script>"))
+    assert {"table", "img"} <= set(cell.tags)
+    assert not {"script", "style"} & set(cell.tags)
+    assert all(words in repr(result) for words in ("is calibrated", "1.50"))
+    assert result.plot_explained_variance()._repr_png_().startswith(b"\x89PNG")

@@ -1,7 +1,7 @@
 import pytest
 
 from learn_lu.report.scores import Scores
-from learn_lu.report.verdicts import calibration, contest
+from learn_lu.report.verdicts import against, calibration
 from learn_lu.report.wording import Clock, few
 from tests.report.runs import NAN, score_table
 
@@ -43,7 +43,7 @@ def test_calibration(ratios, tone, words):
     ],
 )
 def test_only_a_whole_interval_wins_or_loses(bounds, tone, words):
-    verdict = contest(by_lead(*((1, *pair) for pair in bounds)), "additive", CLOCK)
+    verdict = against(by_lead(*((1, *pair) for pair in bounds)), "additive", CLOCK)
     assert verdict.tone == tone
     assert words in " ".join([verdict.headline, *verdict.details])
 

@@ -18,7 +18,7 @@ LAND = "#b4b4b4"
 _ARROWS_PER_INCH = 6.5
 
 
-class MapFigure:
+class MapPanels:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         orderings = layout.orderings[::-1][:2]
@@ -33,15 +33,15 @@ class MapFigure:
         #: Height over width. A very long domain is stretched, or it would be a sliver.
         self.aspect = min(max(height / width, 0.25), 1.6) if len(orderings) > 1 else 0.25
 
-    def sheet(self, count: int, columns: int, *, bars: bool) -> tuple[Figure, list[Axes]]:
+    def panels(self, count: int, columns: int, *, bars: bool) -> tuple[Figure, list[Axes]]:
         """Empty maps. With `bars` each has room for a colour bar; without, each row has."""
         columns, gap = min(columns, count), 1.85 if bars else 0.22
         width = min((WIDTH - 1.85 - gap * (columns - 1)) / columns, 3.7 / self.aspect)
         size, gaps = (width, width * self.aspect), (gap, 0.8)
-        figure, sheet = panels(count, columns, size, gap=gaps, top=0.35, right=1.05)
-        for place, axes in enumerate(sheet):
+        figure, all_axes = panels(count, columns, size, gap=gaps, top=0.35, right=1.05)
+        for place, axes in enumerate(all_axes):
             self._frame(axes, labelled=bars or place % columns == 0)
-        return figure, sheet
+        return figure, all_axes
 
     def shade(
         self, axes: Axes, field: np.ndarray, colours: str, limits: tuple[float, float]
