@@ -15,10 +15,12 @@ from learn_lu.report.rendering import render
 from learn_lu.report.scores import CALIBRATED, Scores
 from learn_lu.report.settings import grouped
 from learn_lu.report.tables import Cell, Table
-from learn_lu.report.verdicts import Verdict
+from learn_lu.report.verdicts import Verdict, strongest_first
 from learn_lu.report.wording import in_prose, listing, number, printable, ratio
 
 _MOST_VARIABLES = 6
+# The other filters are ours with a part left out, or have no inflation.
+_RIVALS = ("multiplicative", "rtps", "additive", "additive_network")
 
 
 def write_filter_report(folder: Path, settings: dict[str, Any]) -> None:
@@ -40,7 +42,7 @@ def write_filter_report(folder: Path, settings: dict[str, Any]) -> None:
                 "Stations": f"one in {options['spacing']} cells along each axis",
                 "Observation error": f"{options['error']:g} of each field's variability",
             },
-            verdicts=_verdicts(scores),
+            verdicts=_verdicts(scores, history["inflation"].values.tolist()),
             warnings=_warnings(history),
             scores=analysis_scores(scores),
             tuned=_tuned(history),
@@ -70,7 +72,7 @@ def analysis_scores(scores: Scores) -> Table:
     return Table(columns, rows)
 
 
-def _verdicts(scores: Scores) -> list[Verdict]:
+def _verdicts(scores: Scores, tried: Sequence[str]) -> list[Verdict]:
     if OURS not in scores.methods:
         return [Verdict("bad", "The filter with transport inflation blew up.", [])]
     band = "{} to {}".format(*CALIBRATED)
@@ -82,7 +84,11 @@ def _verdicts(scores: Scores) -> list[Verdict]:
     else:
         detail = f"Spread/skill is within {band} for every variable."
         calibration = Verdict("good", "The analysis is calibrated.", [detail])
-    return [calibration, *(_against(scores, rival) for rival in scores.baselines)]
+    compared = {method: _against(scores, method) for method in scores.baselines}
+    rivals = [method for method in scores.baselines if method in _RIVALS]
+    not_run = [method for method in _RIVALS if method not in tried]
+    setting = "assimilation.baselines, and one that adds noise to ensemble.baselines too"
+    return [calibration, *strongest_first(compared, scores, rivals, not_run, setting)]
 
 
 def _against(scores: Scores, rival: str) -> Verdict:

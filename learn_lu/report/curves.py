@@ -35,6 +35,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "transport_no_stretch": {"color": COLOURS[3], "marker": "o"},
     "truth": {"color": INK, "linestyle": ":", "linewidth": 1.6, "zorder": 4},
 }
+_ALWAYS_IN_VIEW = (OURS, "deterministic")
 # A bin with less of the area than this is mostly sampling noise.
 _LEAST_AREA = 1e-3
 
@@ -55,6 +56,7 @@ def scores_by_lead(run: Run) -> Picture:
         if metric != "skill":
             axes.update_datalim([(leads[0], 0)])
             axes.set_ylim(bottom=0)
+        _keep_in_view(axes, metric, [scores.curve(metric, variable, m) for m in _ALWAYS_IN_VIEW])
         if metric == "crps":
             axes.set_title(shortened(variable, 80))
         axes.set_ylabel(run.label(label, variable) if metric in ("crps", "rmse") else label)
@@ -66,6 +68,17 @@ def scores_by_lead(run: Run) -> Picture:
         "Lower CRPS and RMSE are better, and higher skill. The RMSE is that of the ensemble's "
         "mean. The green band is calibrated.",
     )
+
+
+def _keep_in_view(axes: Axes, metric: str, curves: list[list[float]]) -> None:
+    """A baseline that is blowing up leaves the panel, and does not flatten these `curves`."""
+    values = [value for curve in curves for value in curve if np.isfinite(value)]
+    low, high = axes.get_ylim()
+    if metric == "skill":
+        if low < (floor := min([0.0, *values]) - 2):
+            axes.set_ylim(floor, 1)
+    elif 0 < (ceiling := 4 * max([float(metric == "spread_skill"), *values])) < high:
+        axes.set_ylim(top=ceiling)
 
 
 def lead_axis(axes: Axes, leads: Sequence[float], label: str) -> None:
@@ -208,7 +221,8 @@ def _by_case(
     for axes, (variable, lead) in zip(all_axes, cases, strict=True):
         values = sums.sel(variable=variable, lead=lead).values
         for method, own in zip(sums[sums.dims[0]].values, values, strict=True):
-            draw(axes, str(method), own, variable)
+            if method == "truth" or (variable, lead) in run.scores.scored(method):
+                draw(axes, str(method), own, variable)
         gap = "\n" if max(map(len, run.drawn)) > 12 else " "
         axes.set_title(f"{shortened(variable, 22)},{gap}{run.clock.lead(lead)}")
     add_legend(figure)

@@ -46,7 +46,7 @@ class Evaluation:
         target = Path(path)
         if target.is_dir():
             raise InputError(f"{path} is a folder. Give a file name such as report.html.")
-        write_whole(target, page.full_report(self._run(), self.settings))
+        write_whole(target, page.full_report(self._run()))
         return target
 
     def plot_scores(self, variables: Variables = None) -> "Figure":
@@ -103,6 +103,7 @@ class Evaluation:
             self.ensembles,
             self.scores,
             self.diagnostics,
+            self.settings,
             drawn=[variables] if isinstance(variables, str) else variables,
         )
 

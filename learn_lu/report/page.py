@@ -1,6 +1,6 @@
 """report.html, with the verdicts first and then the evidence; and its summary for a notebook."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,11 +28,11 @@ def write_report(run: Path, results: Path, settings: dict[str, Any]) -> None:
     open_evaluation(run, results, settings).report(results / "report.html")
 
 
-def full_report(run: Run, settings: Mapping[str, Any]) -> bytes:
+def full_report(run: Run) -> bytes:
     """The same data and settings give the same bytes, wherever and whenever they were made."""
     from learn_lu.report.canvas import house_style
 
-    scores = run.scores
+    scores, settings = run.scores, run.settings
     with house_style():
         return render(
             "report.html",

@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.fit.methods import OURS
+from learn_lu.fit.methods import BASELINES, OURS
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.reading import steps
 from learn_lu.reading.times import calendar_of, format_time
@@ -28,6 +28,7 @@ class Run:
         ensembles: Mapping[str, xr.Dataset],
         scores: pd.DataFrame,
         diagnostics: xr.Dataset,
+        settings: Mapping[str, Any],
         *,
         drawn: Sequence[str] | None = None,
     ) -> None:
@@ -36,7 +37,7 @@ class Run:
         self.layout = self.pairs.layout
         self.noise, self.maps, self.diagnostics = noise, maps, diagnostics
         self.ensemble, self.deterministic = ensembles[OURS], ensembles.get("deterministic")
-        self.scores = Scores(scores)
+        self.scores, self.settings = Scores(scores), settings
         known = self.scores.variables
         self.drawn = known[:MOST_DRAWN] if drawn is None else list(drawn)
         if not self.drawn or not set(self.drawn) <= set(known):
@@ -47,6 +48,13 @@ class Run:
     @property
     def blew_up(self) -> list[str]:
         return list(self.ensemble.attrs.get("blew_up", []))
+
+    @property
+    def not_run(self) -> list[str]:
+        """The baselines that could have been run, and were not."""
+        # Persistence has no tendency for SPPT to perturb.
+        unsuited = ["sppt"] if self.settings.get("model", {}).get("name") == "persistence" else []
+        return [b for b in BASELINES if b not in (*self.scores.methods, *self.blew_up, *unsuited)]
 
     def units(self, variable: str) -> str:
         return str(self.pairs.data[variable].attrs.get("units", ""))

@@ -1,6 +1,7 @@
 """Look-ups in a table of scores."""
 
 import math
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -18,7 +19,7 @@ class Scores:
             (row.method, row.variable, row.lead, row.metric): (row.value, row.lower, row.upper)
             for row in table.itertuples()
         }
-        crps = table[table["metric"] == "crps"]
+        crps = table[(table["metric"] == "crps") & table["value"].notna()]
         self.methods: list[str] = list(dict.fromkeys(crps["method"]))
         self.baselines = [method for method in self.methods if method != OURS]
         self.variables: list[str] = list(dict.fromkeys(crps["variable"]))
@@ -32,6 +33,21 @@ class Scores:
 
     def curve(self, metric: str, variable: str, method: str = OURS) -> list[float]:
         return [self.value(metric, (variable, lead), method) for lead in self.leads]
+
+    def scored(self, method: str) -> list[Case]:
+        """The cases that a method has scores for. One that blew up lacks the later leads."""
+        return [case for case in self.cases if not math.isnan(self.value("crps", case, method))]
+
+    def strongest(self, rivals: Sequence[str]) -> str:
+        """The one with the lowest CRPS relative to ours. A case that it did not reach is lost."""
+
+        def strength(rival: str) -> float:
+            pairs = [
+                (self.value("crps", c), self.value("crps", c, rival)) for c in self.scored(rival)
+            ]
+            return sum(ours / (ours + theirs) if ours + theirs else 0.5 for ours, theirs in pairs)
+
+        return max(rivals, key=strength)
 
     def gain(self, case: Case, baseline: str) -> tuple[float, float, float]:
         """How far our CRPS lies below the baseline's, and the bounds on that."""

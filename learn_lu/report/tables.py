@@ -1,5 +1,6 @@
 """Tables of scores, ready for a page or for plain text."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -84,8 +85,11 @@ def full_scores(
             row = [Cell(clock.lead(lead).removeprefix("lead "))]
             for method in scores.methods:
                 outcome = scores.outcome(case, method)
+                crps = scores.value("crps", case, method)
                 row.append(
-                    Cell(number(scores.value("crps", case, method)), outcome, marks[outcome])
+                    Cell("blew up")
+                    if math.isnan(crps)
+                    else Cell(number(crps), outcome, marks[outcome])
                 )
             row.append(Cell(ratio(scores.value("skill", case))))
             row += [Cell(number(scores.value(metric, case))) for metric in ("rmse", "spread")]
@@ -107,8 +111,12 @@ def invariant_drifts(scores: Scores) -> Table:
     rows = [
         [
             Cell(name),
-            *(Cell(number(max(scores.curve("invariant_drift", name, m)))) for m in methods),
+            *(Cell(number(_largest(scores.curve("invariant_drift", name, m)))) for m in methods),
         ]
         for name in scores.invariants
     ]
     return Table([("", "invariant"), *(("relative change", method) for method in methods)], rows)
+
+
+def _largest(values: Sequence[float]) -> float:
+    return max((value for value in values if not math.isnan(value)), default=math.nan)

@@ -1,8 +1,8 @@
 """What the scores say, in plain words."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from learn_lu.report.run import Run
 from learn_lu.report.scores import CALIBRATED, Case, Scores
@@ -21,11 +21,45 @@ class Verdict:
 
 def of_forecasts(run: Run) -> list[Verdict]:
     scores, clock = run.scores, run.clock
-    return [calibration(scores, clock), *(against(scores, b, clock) for b in scores.baselines)]
+    rivals = [method for method in scores.baselines if method != "deterministic"]
+    compared = {method: against(scores, method, clock) for method in scores.baselines}
+    setting = "ensemble.baselines, or to `baselines=` in Python"
+    return [
+        calibration(scores, clock),
+        *strongest_first(compared, scores, rivals, run.not_run, setting),
+    ]
+
+
+def strongest_first(
+    compared: dict[str, Verdict],
+    scores: Scores,
+    rivals: Sequence[str],
+    not_run: Sequence[str],
+    setting: str,
+) -> list[Verdict]:
+    """The verdict on the strongest of the `rivals`, then what was not run, then the other verdicts.
+
+    `setting` says where to ask for a rival.
+    """
+    others, first = dict(compared), []
+    if rivals:
+        verdict = others.pop(strongest := scores.strongest(rivals))
+        place = "strongest" if len(rivals) > 1 else "only"
+        detail = f"The {place} rival with scores is {in_prose(strongest)}."
+        first.append(replace(verdict, details=[detail, *verdict.details]))
+    if not_run:
+        names = listing([in_prose(method) for method in not_run])
+        details = [f"It may lose to a rival that was not run. Add {listing(not_run)} to {setting}."]
+        if "additive_network" in not_run:
+            details.insert(0, "The additive network is usually the hardest rival to beat.")
+        first.append(Verdict("mixed", f"It was not compared with {names}.", details))
+    elif not rivals:
+        first.append(Verdict("mixed", "No rival has scores.", ["Each of them blew up."]))
+    return [*first, *others.values()]
 
 
 def calibration(scores: Scores, clock: Clock) -> Verdict:
-    found, total = _sorted(scores, scores.calibration), len(scores.cases)
+    found, total = _sorted(scores.cases, scores.calibration), len(scores.cases)
     band, good = "Spread/skill is within {} to {}".format(*CALIBRATED), len(found["calibrated"])
     if good == total:
         details = [f"{band} for every variable at every lead."]
@@ -44,18 +78,23 @@ def calibration(scores: Scores, clock: Clock) -> Verdict:
 
 def against(scores: Scores, baseline: str, clock: Clock) -> Verdict:
     """A win or a loss needs the whole 95% interval on one side of zero."""
-    found = _sorted(scores, lambda case: scores.outcome(case, baseline))
-    rival, total = in_prose(baseline), len(scores.cases)
+    shared = scores.scored(baseline)
+    found = _sorted(shared, lambda case: scores.outcome(case, baseline))
+    rival, total, everywhere = in_prose(baseline), len(shared), "for every variable at every lead"
     wins, losses = len(found["wins"]), len(found["loses"])
     details = _margin(scores, baseline)
+    if total < len(scores.cases):
+        last = clock.lead(max(lead for _, lead in shared))
+        everywhere += " that both reached"
+        details.append(f"That baseline blew up after {last}, so later leads are not compared.")
     if len(found["unknown"]) == total:
         found["behind"] = [case for case in scores.cases if scores.gain(case, baseline)[0] < 0]
         details += _places({"behind": "Behind on average"}, found, scores, clock)
         return Verdict("unknown", f"Too few starts to tell whether it beats {rival}.", details)
     if wins == total:
-        return Verdict("good", f"It beats {rival} for every variable at every lead.", details)
+        return Verdict("good", f"It beats {rival} {everywhere}.", details)
     if losses == total:
-        return Verdict("bad", f"It loses to {rival} for every variable at every lead.", details)
+        return Verdict("bad", f"It loses to {rival} {everywhere}.", details)
     if not wins and not losses:
         return Verdict("unknown", f"It cannot be told apart from {rival}.", details)
     others = {"loses": "Loses", "unclear": "Cannot tell", "unknown": "No interval"}
@@ -85,9 +124,9 @@ def _margin(scores: Scores, baseline: str) -> list[str]:
     return [f"Its CRPS is {best} than the baseline's at best, and {worst} at worst."]
 
 
-def _sorted(scores: Scores, judge: Callable[[Case], str]) -> dict[str, list[Case]]:
+def _sorted(cases: list[Case], judge: Callable[[Case], str]) -> dict[str, list[Case]]:
     found = defaultdict(list)
-    for case in scores.cases:
+    for case in cases:
         found[judge(case)].append(case)
     return found
 

@@ -61,10 +61,10 @@ def _about_forecasts(run: Run) -> list[str]:
         )
     if runaways := run.ensemble.attrs.get("runaways"):
         found.append(runaway_notice(OURS, json.loads(runaways)))
-    found += [
-        f"The baseline of {in_prose(method)} blew up, so it has no scores."
-        for method in run.blew_up
-    ]
+    for method in run.blew_up:
+        leads = [lead for _, lead in run.scores.scored(method)]
+        after = f" after {run.clock.lead(max(leads))}" if leads else ""
+        found.append(f"The baseline of {in_prose(method)} blew up, so it has no scores{after}.")
     if not any(run.scores.value("spread", case) > 0 for case in run.scores.cases):
         found.append("The members are all alike: the noise is zero, or finds nothing to move.")
     return found
