@@ -12,6 +12,7 @@ import pandas as pd
 from learn_lu.errors import InputError
 from learn_lu.formats.scores_file import read_scores, write_scores
 from learn_lu.formats.stores import scratch, write_whole
+from learn_lu.report.ranking import LOSS, SKILL, Place, Validation, rank, read_validation
 from learn_lu.report.rendering import render
 from learn_lu.report.scores import CALIBRATED, Scores
 from learn_lu.report.settings import LEDGER, flatten, saved_settings
@@ -23,6 +24,12 @@ if TYPE_CHECKING:
 
 _MOST_VARIABLES, _MOST_LEADS, _MOST_DRAWN = 12, 3, 4
 _CASE_SETTINGS = ("source", "data.", "twin.", "split.", "ensemble.leads", "ensemble.starts")
+# These change what a filter's validation loss measures, and not only how well the filter does.
+_LOSS_SETTINGS = (
+    "assimilation.spin_up",
+    "assimilation.validation_cycles",
+    "noise.calibration.spread_weight",
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class _Job:
     settings: dict[str, Any]
     table: pd.DataFrame
     scores: Scores
+    validation: Validation
 
 
 def compare(folder: Path) -> Comparison:
@@ -46,20 +54,25 @@ def compare(folder: Path) -> Comparison:
     jobs, unfinished = _jobs(folder)
     keys = list(dict.fromkeys(key for job in jobs for key in job.settings))
     varied = [key for key in keys if len({job.settings.get(key) for job in jobs}) > 1]
-    notes = []
+    places, notes = rank({job.name: job.validation for job in jobs})
+    by_rank = [job for name in places for job in jobs if job.name == name]
+    by_rank += [job for job in jobs if job.name not in places]
     if unfinished:
         notes.append(f"Unfinished or unreadable, and left out: job {listing(unfinished)}.")
     if unlike := [key for key in varied if key.startswith(_CASE_SETTINGS)]:
         notes.append(f"The jobs differ in {listing(unlike)}, so they are scored on other cases.")
-    summary = _summary(jobs, varied)
+    has_filters = any(job.validation.metric == LOSS for job in jobs)
+    if has_filters and (unlike := [key for key in varied if key in _LOSS_SETTINGS]):
+        notes.append(f"The jobs differ in {listing(unlike)}, so their losses are not alike.")
+    summary = _summary(by_rank, varied, places)
     variables = list(dict.fromkeys(name for job in jobs for name in job.scores.variables))
     page = render(
         "comparison.html",
         jobs=counted(len(jobs), "job"),
         notes=notes,
         summary=summary,
-        picture=_curves(jobs, variables),
-        details={name: _details(jobs, varied, name) for name in variables[:_MOST_VARIABLES]},
+        picture=_curves(by_rank, variables),
+        details={name: _details(by_rank, varied, name) for name in variables[:_MOST_VARIABLES]},
         shared={key: jobs[0].settings[key] for key in keys if key not in varied},
     )
     table, report = folder / "comparison.csv", folder / "comparison.html"
@@ -97,12 +110,15 @@ def _job(path: Path) -> _Job | None:
     settings = saved_settings(path)
     if settings is None or not scores.cases:
         return None
-    return _Job(path.name, flatten(settings), table, scores)
+    validation = read_validation(path, is_filter=settings.get("task") == "assimilation")
+    return _Job(path.name, flatten(settings), table, scores, validation)
 
 
 def _labelled(job: _Job, varied: list[str]) -> pd.DataFrame:
     labels = {"job": int(job.name)} | {key: job.settings.get(key, "") for key in varied}
-    return pd.DataFrame(labels, job.table.index, dtype=object).join(job.table)
+    rows = [*job.table.itertuples(index=False), *job.validation.rows()]
+    table = pd.DataFrame(rows, columns=job.table.columns)
+    return pd.DataFrame(labels, table.index, dtype=object).join(table)
 
 
 def _names(job: _Job, varied: list[str]) -> list[Cell]:
@@ -110,16 +126,28 @@ def _names(job: _Job, varied: list[str]) -> list[Cell]:
     return [link, *(Cell(str(job.settings.get(key, ""))) for key in varied)]
 
 
-def _summary(jobs: list[_Job], varied: list[str]) -> Table:
+def _summary(jobs: list[_Job], varied: list[str], places: dict[str, Place]) -> Table:
     baselines = list(dict.fromkeys(name for job in jobs for name in job.scores.baselines))
-    columns = [("", name) for name in ("job", *varied, "mean skill", "calibrated")]
-    columns += [("cases won-lost against", baseline) for baseline in baselines]
+    metrics = [m for m in (SKILL, LOSS) if any(job.validation.metric == m for job in jobs)]
+    columns = [("", name) for name in ("job", *varied)]
+    columns += [("validation", m.removeprefix("validation_")) for m in ("rank", *metrics)]
+    columns += [("test", "skill"), ("test", "calibrated")]
+    columns += [("test cases won-lost against", baseline) for baseline in baselines]
     rows = []
     for job in jobs:
         scores, cases = job.scores, job.scores.cases
         skill = sum(scores.value("skill", case) for case in cases) / len(cases)
         calibrated = [scores.calibration(case) for case in cases].count("calibrated")
-        row = [*_names(job, varied), Cell(f"{skill:z.3f}"), Cell(f"{calibrated} of {len(cases)}")]
+        row = _names(job, varied)
+        if place := places.get(job.name):
+            row.append(Cell(str(place.rank), "best" if place.rank == 1 else ""))
+            row += [
+                Cell(f"{place.score:z.3f}" if m == job.validation.metric else "") for m in metrics
+            ]
+        else:
+            row += [Cell("n/a")] * (1 + len(metrics))
+        row.append(Cell("n/a" if math.isnan(skill) else f"{skill:z.3f}"))
+        row.append(Cell(f"{calibrated} of {len(cases)}"))
         for baseline in baselines:
             outcomes = [scores.outcome(case, baseline) for case in cases]
             record = f"{outcomes.count('wins')}-{outcomes.count('loses')}"
@@ -135,10 +163,8 @@ def _details(jobs: list[_Job], varied: list[str], variable: str) -> Table:
     rows = [_names(job, varied) for job in jobs]
     for lead in leads:
         columns += [(f"lead {lead}", name) for name in ("CRPS", "skill", "spread/skill")]
-        values = [job.scores.value("crps", (variable, lead)) for job in jobs]
-        best = min(value for value in [*values, math.inf] if not math.isnan(value))
-        for job, row, crps in zip(jobs, rows, values, strict=True):
-            row.append(Cell(number(crps), "best" if crps == best else ""))
+        for job, row in zip(jobs, rows, strict=True):
+            row.append(Cell(number(job.scores.value("crps", (variable, lead)))))
             row.append(Cell(ratio(job.scores.value("skill", (variable, lead)))))
             row.append(spread_skill_cell(job.scores, variable, lead))
     return Table(columns, rows, keys=1 + len(varied))
@@ -152,7 +178,9 @@ def _curves(jobs: list[_Job], variables: list[str]) -> "Picture":
     drawn, names = jobs[: len(canvas.COLOURS)], variables[:_MOST_DRAWN]
     cases = [(metric, name) for metric in ("skill", "spread_skill") for name in names]
     leads = [lead for job in drawn for lead in job.scores.leads]
-    caption = "The transport ensemble of each job. The green band is calibrated."
+    caption = (
+        "The transport ensemble of each job, on the test period. The green band is calibrated."
+    )
     if len(drawn) < len(jobs) or len(names) < len(variables):
         caption += (
             f" Drawn are {len(drawn)} of {counted(len(jobs), 'job')} and {len(names)} of "

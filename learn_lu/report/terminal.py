@@ -88,8 +88,9 @@ class Terminal(logging.Handler):
         self._say(f"Report: {output / 'report.html'}")
 
     def show_comparison(self, comparison: Comparison) -> None:
-        self._say(*comparison.summary.as_text().split("\n"), "", *comparison.notes)
-        self._say(f"Table: {comparison.table}", f"Page: {comparison.page}")
+        self._say(*comparison.summary.as_text().split("\n"), "")
+        self._say("Choose by the validation rank, so that the test scores stay honest.")
+        self._say(*comparison.notes, f"Table: {comparison.table}", f"Page: {comparison.page}")
 
     def _show_forecast_scores(self, scores: Scores, output: Path) -> None:
         variables = scores.variables[:_MOST_VARIABLES]
