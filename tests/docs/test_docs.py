@@ -18,6 +18,7 @@ from learn_lu.formats.noise_file import decode
 from learn_lu.pipeline.checks import check
 from learn_lu.pipeline.run import check_parts
 from learn_lu.reading.layout import Layout
+from tests.docs.pages import fake_cdsapi, run_python, write_stand_ins
 from tests.pipeline.runs import QUICK, learn, load, weather
 
 ROOT = Path(__file__).parents[2]
@@ -37,12 +38,7 @@ def pressure():
 def stand_ins(tmp_path_factory):
     folder, data = tmp_path_factory.mktemp("files"), pressure()
     with contextlib.chdir(folder):
-        data.to_netcdf("msl.nc")
-        data.isel(time=[-1]).to_netcdf("today.nc")
-        data.expand_dims(step=np.array([6, 12], "m8[h]").astype("m8[ns]")).to_netcdf("forecasts.nc")
-        Path("era5").mkdir()
-        vorticity = (1e-6 * (data.msl - 1000)).assign_attrs(units="s-1").rename("vo")
-        vorticity.expand_dims(pressure_level=[850.0]).to_netcdf("era5/vo850.nc")
+        write_stand_ins(data)
         learn(["experiment=reanalysis", "data.path=msl.nc", "output=runs/era5", *SHRINK])
         shutil.copy("runs/era5/noise.nc", "noise.nc")
     return folder
@@ -50,17 +46,10 @@ def stand_ins(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _among_the_stand_ins(stand_ins, tmp_path, monkeypatch):
-    def retrieve(dataset, request, target):
-        pressure().isel(
-            time=slice(24) if request["year"] == ["2025"] else slice(24, None)
-        ).to_netcdf(target)
-
     monkeypatch.chdir(shutil.copytree(stand_ins, tmp_path / "page"))
     monkeypatch.setenv("LEARN_LU_COMPILE", "0")
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setitem(
-        sys.modules, "cdsapi", mock.Mock(**{"Client.return_value.retrieve": retrieve})
-    )
+    fake_cdsapi(monkeypatch, pressure())
 
 
 def commands(block):
@@ -96,10 +85,7 @@ def run_page(page):
     names = {"__name__": "__main__"}
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S):
         if language == "python":
-            # A block that opens with a file's name is one that the reader saves.
-            if saved := re.match(r"# (\w+\.py)\n", block):
-                Path(saved[1]).write_text(block)
-            exec(compile(block, str(page), "exec"), names)
+            run_python(block, page, names)
         elif language == "bash":
             for words in commands(block):
                 run_command(words, how_to=page.name in HOW_TOS)
