@@ -1,7 +1,7 @@
 """Run an ensemble of the SPDE."""
 
-import copy
-from collections.abc import Hashable, Iterable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,28 +11,25 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.api.arguments import count, duration, model_for, seed_from
-from learn_lu.api.clock import clock_of, time_name, valid_time
+from learn_lu.api.clock import time_name, valid_time
 from learn_lu.api.fields import Batch, Fields, precision, without_single
-from learn_lu.ensemble.forecasts import WORKING_COPIES, forecast
-from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.api.inflation import LAST_ERROR
+from learn_lu.api.progress import ProgressLines
+from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.errors import InputError
 from learn_lu.formats import noise_file
 from learn_lu.formats.stores import stamp
-from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.kernels.devices import choose_device
-from learn_lu.kernels.fusion import fusing
 from learn_lu.limits import require_memory
-from learn_lu.models.base import Model
-from learn_lu.noise.memory import GaussianDraws
+from learn_lu.models.persistence import Persistence
 from learn_lu.reading.axes import find_dim, role_of
 from learn_lu.reading.layout import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
-
-# About how often a model passes over its state in one interval.
-_PASSES = 10
+from learn_lu.steps.forecast import Forecasts
+from learn_lu.steps.noise import perturbation_from
+from learn_lu.steps.runtime import Runtime
+from learn_lu.steps.starts import Initial, Starts
 
 
 @torch.no_grad()
@@ -46,6 +43,7 @@ def run_ensemble(
     seed: int | None = None,
     tensors: Tensors | None = None,
     interval: Any = None,
+    last_error: Source | None = None,
     maps_per_interval: int = 1,
     scheme: str = "finite",
     on_fold: str = "split",
@@ -53,6 +51,7 @@ def run_ensemble(
     walls: Names = None,
     open_edges: Names = None,
     device: str = "auto",
+    progress: bool = False,
 ) -> xr.Dataset:
     """Integrate the SPDE: in each interval the model's step, then a random pullback.
 
@@ -60,31 +59,46 @@ def run_ensemble(
         model: A name, a `Model`, or any callable (state, grid, dt) together with `tensors`.
             "persistence" takes every field as a scalar unless `tensors` says otherwise.
         initial: One state, or one for each time. If it has members, they are the ensemble's.
+        noise: A noise or the path of one. None gives the model's own forecast.
         leads: The intervals to return. A number n means 1 to n.
-        interval: By default, the noise's.
+        interval: By default the noise's, or else the attribute `interval` of `initial`.
+        last_error: Fields like `initial`: truth less forecast of the interval that ends at each
+            start, such as the last analysis increment. A noise that reads it gains skill.
         maps_per_interval: Perturb more often than once an interval. The spread stays the same.
 
     Returns:
         Each field over `start` (if `initial` has times), `lead`, `member` and space.
     """
-    stored, data = noise_file.as_noise(noise), _open_initial(initial)
+    stored, data = None if noise is None else noise_file.as_noise(noise), _open_initial(initial)
     if tensors is None and model == "persistence":
         tensors = _all_scalars(data)
-    edges = Edges(periodic, walls, open_edges)
-    given = Fields.of(data, model_for(tensors, model), edges, stored.sizes["component"], stored)
-    step = duration(stored.attrs["interval"] if interval is None else interval, "interval")
-    plan = _Plan.of(given, members, leads, step)
-    state = plan.read().to(choose_device(device))
-
-    dynamics = _in_precision_of(state, given.model)
-    random = noise_file.decode(stored, given.layout, given.names).like(state)
-    transport = Transport(random, dynamics, Folds(on_fold), scheme)
+    dynamics, edges = model_for(tensors, model), Edges(periodic, walls, open_edges)
+    if stored is None:
+        given = Fields.of(data, dynamics, edges, None)
+    else:
+        given = Fields.of(data, dynamics, edges, stored.sizes["component"], stored)
+    step = _interval(interval, stored, given)
+    plan = _Plan.of(given, members, leads, step or 1.0)
     often = count(maps_per_interval, "maps_per_interval")
-    forecaster = Forecaster(dynamics, given.layout.grid, step, transport, often)
-    cycle = noise_file.daily_cycle_of(stored, given.names, given.layout)
-    states = plan.run(forecaster, state, cycle, seed_from(seed))
-    transport.folds.report()
-    return plan.labelled(states).assign_attrs(interval=step, **stamp())
+
+    with ProgressLines(progress) as lines:
+        runtime = Runtime(np.dtype(precision(given.named)), device, lines)
+        dynamics, perturbation, cycle = runtime.place(dynamics), None, None
+        if stored is not None:
+            how = {"scheme": scheme, "on_fold": on_fold}
+            perturbation = perturbation_from(stored, given.layout, dynamics, runtime.like, **how)
+            cycle = noise_file.daily_cycle_of(stored, given.names, given.layout)
+        fields = {name: data[name].attrs for name in given.names}
+        read = plan.reader(last_error)
+        starts = Starts(plan.times(), read, given.layout, fields, dynamics, step or 1.0, cycle)
+        forecasts = Forecasts(
+            starts, perturbation, plan.members, plan.leads, seed_from(seed), often
+        )
+        # A model may choose its step from the whole batch, and a forecast must not depend on which
+        # others were asked for.
+        chunks = forecasts.run(runtime, "forecast", together=1)
+        states = torch.cat([chunk.forecast.states for chunk in chunks if chunk.forecast])
+    return plan.labelled(states).assign_attrs(stamp() | ({"interval": step} if step else {}))
 
 
 @dataclass(frozen=True)
@@ -112,36 +126,30 @@ class _Plan:
         time = valid_time(given.named, interval)
         return _Plan(given, starts, member, size, _leads(leads), time)
 
-    def read(self) -> Tensor:
-        """The initial states as (start, member, channel, *space), where all share one member."""
-        starts, dtype = next(iter(self.starts.values()), 1), precision(self.given.named)
+    def times(self) -> xr.DataArray:
+        """Of each start, or its number if the times are unknown or differ among the members."""
+        if self.time is None or not set(self.time.dims) <= set(self.starts):
+            return xr.DataArray(np.arange(math.prod(self.starts.values())))
+        return xr.DataArray(self.time.set_dims(self.starts).values.flatten())
+
+    def reader(self, last_error: Source | None) -> Callable[[np.ndarray], Initial]:
+        given, starts, dtype = (
+            self.given,
+            math.prod(self.starts.values()),
+            precision(self.given.named),
+        )
         require_memory(
-            self.given.nbytes(dtype)
-            * self.members
-            * (3 * starts * len(self.leads) + WORKING_COPIES),
+            given.nbytes(dtype) * self.members * (3 * starts * len(self.leads) + WORKING_COPIES),
             f"{self.members:,} members from {starts:,} starts at {len(self.leads):,} leads",
-            "Ask for fewer members or leads, or use the command, which streams to disk.",
+            "Ask for fewer members or leads. `evaluate` and the command stream to disk.",
         )
         batch = self.starts if self.member is None else self.starts | {self.member: self.members}
-        return self.given.read(batch, dtype).unflatten(0, (starts, -1))
-
-    def run(
-        self, forecaster: Forecaster, initial: Tensor, cycle: Tensor | None, seed: int
-    ) -> Tensor:
-        """(start, lead, member, channel, *space).
-
-        One start runs at a time, because a model may choose its step from the whole batch, and a
-        forecast must not depend on which others were asked for.
-        """
-        clock, parts = clock_of(self.time, self.starts, initial), []
-        values = len(initial) * self.members * initial[0, 0].numel()
-        with fusing(_PASSES * values * self.leads[-1]):
-            for index, state in enumerate(initial):
-                now = None if clock is None else clock[index].expand(len(state))
-                start = Members.repeat(state, self.members // len(state), now)
-                draws = GaussianDraws.seeded(seed, [index], self.members, state.device)
-                parts.append(forecast(forecaster, start, draws, self.leads, cycle=cycle).states)
-        return torch.cat(parts)
+        known = [given.read(batch, dtype)]
+        if last_error is not None:
+            known.append(given.read_beside(last_error, "last_error", batch, dtype))
+        return lambda rows: Initial(
+            *(x.unflatten(0, (starts, -1))[rows].flatten(0, 1) for x in known)
+        )
 
     def labelled(self, states: Tensor) -> xr.Dataset:
         data = self.given.data
@@ -172,10 +180,25 @@ def _open_initial(initial: Source) -> xr.Dataset:
     return without_single(data, kept)
 
 
+def _interval(interval: Any, noise: xr.Dataset | None, given: Fields) -> float | None:
+    """None where nothing states it and nothing depends on it, as for persistence with no noise."""
+    if interval is None:
+        interval = (given.data if noise is None else noise).attrs.get("interval")
+    if interval is not None:
+        return duration(interval, "interval")
+    if not isinstance(given.model, Persistence) or "lead" in given.data.coords:
+        raise InputError(
+            "With no noise, nothing says how long an interval is. Give `interval`, as a timedelta "
+            "or as a number in the model's units of time."
+        )
+    return None
+
+
 def _all_scalars(data: xr.Dataset) -> dict[str, str]:
     """The variables over the most dimensions, which leaves out bounds, masks and the like."""
     most = max((array.ndim for array in data.data_vars.values()), default=0)
-    return {str(name): "scalar" for name, array in data.data_vars.items() if array.ndim == most}
+    names = (str(name) for name, array in data.data_vars.items() if array.ndim == most)
+    return {name: "scalar" for name in names if not name.startswith(LAST_ERROR)}
 
 
 def _leads(leads: int | Iterable[int]) -> Sequence[int]:
@@ -185,11 +208,3 @@ def _leads(leads: int | Iterable[int]) -> Sequence[int]:
     if not wanted:
         raise InputError("`leads` is empty. Give a number of intervals, or list them.")
     return wanted
-
-
-def _in_precision_of(state: Tensor, model: Model) -> Model:
-    """`model` on the state's device too. `to` works in place, so it gets a copy."""
-    tables = [t for t in (*model.parameters(), *model.buffers()) if t.is_floating_point()]
-    if all((table.dtype, table.device) == (state.dtype, state.device) for table in tables):
-        return model
-    return copy.deepcopy(model).to(state)

@@ -90,6 +90,18 @@ class Fields:
         require_aligned(self.named, other, f"{mine.capitalize()} and {theirs}")
         return other
 
+    def read_beside(self, other: Source, argument: str, batch: Batch, dtype: Any) -> Tensor:
+        """The same fields from the `argument` of that name, spread over this `batch`."""
+        label = f"`{argument}`"
+        named = select(open_any(other), self.names, f"The fields of {label}")
+        named = without_single(self.beside(named, "the fields", label), list(batch))
+        if extra := [dim for dim in named.dims if dim not in (*batch, *self.layout.dims)]:
+            raise InputError(
+                f"{label} varies over {extra}, but the fields do not. Select one entry, or give "
+                "the fields that dimension too."
+            )
+        return self.layout.read(named, self.names, batch, dtype)
+
     def dataset(self, state: Tensor, batch: Batch) -> xr.Dataset:
         """The fields of `state` alone, each with the precision and attributes that it came with."""
         if not state.isfinite().all():

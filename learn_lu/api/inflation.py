@@ -13,11 +13,9 @@ from learn_lu.api.clock import clock_of, valid_time
 from learn_lu.api.fields import Batch, Fields, precision
 from learn_lu.assimilation.position_inflation import inflate_positions
 from learn_lu.ensemble.forecasts import WORKING_COPIES
-from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import InputError
 from learn_lu.formats import noise_file
-from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.kernels.devices import choose_device
 from learn_lu.noise.memory import GaussianDraws
@@ -26,8 +24,11 @@ from learn_lu.reading.axes import find_dim
 from learn_lu.reading.layout import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
+from learn_lu.steps.noise import perturbation_from
 
 MEMORY, MEMORY_DIM = "noise_memory", "noise_index"
+#: With a field's name after it, this names the members' last perturbation of that field.
+LAST_ERROR = "noise_last_error_"
 
 
 @torch.no_grad()
@@ -40,6 +41,7 @@ def inflate(
     dt: Any = None,
     seed: int | None = None,
     memory: bool | xr.DataArray = False,
+    last_error: Source | None = None,
     centre: bool = False,
     stretch: float = 0.0,
     scheme: str = "finite",
@@ -60,7 +62,11 @@ def inflate(
         dt: The time that the noise stands for. By default, the noise's interval.
         seed: Use a new one in each call. None draws one.
         memory: True continues from the ensemble's variable `noise_memory`, if it has one, and
-            returns it updated. That variable can also be passed here.
+            returns it updated. That variable can also be passed here. A noise that reads the
+            last error also carries each field's last perturbation on, as `noise_last_error_NAME`.
+        last_error: Fields like the ensemble's, with or without members: the model's error over
+            the interval before this one, such as the last analysis increment. It takes the place
+            of the last perturbation.
         centre: Subtract the members' mean map, drift included, so that the mean is not displaced.
         stretch: First widen the ensemble by about this share, such as 0.05, with maps that move
             each member's features away from the mean's. Each level gets maps of its own.
@@ -77,8 +83,9 @@ def inflate(
     member, size = list(batch.items())[-1]
     state = given.read(batch, precision(given.named), copies=WORKING_COPIES)
     state = state.to(choose_device(device))
-    random = noise_file.decode(stored, given.layout, given.names).like(state)
-    transport = Transport(random, given.model, Folds(on_fold), scheme)
+    how = {"scheme": scheme, "on_fold": on_fold}
+    transport = perturbation_from(stored, given.layout, given.model, state, **how)
+    random = transport.noise
     step = random.interval if dt is None else duration(dt, "dt", zero=True)
 
     clock = clock_of(valid_time(data, random.interval), batch, state)
@@ -87,9 +94,15 @@ def inflate(
     past = _recall(data, memory, (size, random.size), state)
     state = state - daily
     if stretch:
-        how = stretch, given.model, random.grid, transport.folds
-        state = torch.cat([inflate_positions(group, *how) for group in state.split(size)])
-    members = Members(state, past, None if clock is None else (clock - step) % DAY)
+        widening = stretch, given.model, random.grid, transport.folds
+        state = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
+    if last_error is None and memory is not False:
+        last_error = _last_perturbation(given)
+    error = None
+    if last_error is not None:
+        error = given.read_beside(last_error, "last_error", batch, precision(given.named)).to(state)
+    began = None if clock is None else (clock - step) % DAY
+    members = Members(state, past, began, last_error=error)
     # Every group of members draws the same numbers, so all levels share a member's map.
     draws = GaussianDraws.seeded(seed_from(seed), [0] * (len(state) // size), size, state.device)
     if step:
@@ -99,7 +112,16 @@ def inflate(
     result = given.replaced(members.state + daily, batch)
     if memory is not False and members.memory is not None:
         result[MEMORY] = ((member, MEMORY_DIM), members.memory[:size].cpu().numpy())
+    if memory is not False and members.last_error is not None:
+        carried = given.dataset(members.last_error, batch)
+        result = result.assign({LAST_ERROR + name: carried[name].variable for name in given.names})
     return result
+
+
+def _last_perturbation(given: Fields) -> xr.Dataset | None:
+    """What an earlier call left in the ensemble."""
+    names = {LAST_ERROR + name: name for name in given.names}
+    return given.data[list(names)].rename(names) if names.keys() <= given.data.keys() else None
 
 
 def _members_last(given: Fields) -> Batch:

@@ -1,6 +1,7 @@
 """Estimate the maps that take forecasts to the truth."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,21 +12,27 @@ from torch import Tensor
 
 from learn_lu.api.arguments import model_for
 from learn_lu.api.fields import Batch, Fields, precision, select
-from learn_lu.fit.series import CHUNK_VALUES, evenly
-from learn_lu.formats.maps_file import encode_maps, warn_of_doubtful_maps
+from learn_lu.api.pairs import open_pairs
+from learn_lu.api.progress import ProgressLines
+from learn_lu.errors import InputError
+from learn_lu.fit.series import evenly
+from learn_lu.formats.maps_file import warn_of_doubtful_maps
+from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.formats.stores import stamp
+from learn_lu.formats.temporary import TemporaryFolder
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.kernels.devices import choose_device
 from learn_lu.reading.layout import Edges, Layout, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
+from learn_lu.steps.maps import ForecastsAndTruths, maps_by_chunk, write_maps
+from learn_lu.steps.runtime import Runtime
 from learn_lu.transport.registry import TUNING_PAIRS, make_estimator
 
 
 @torch.no_grad()
 def estimate_maps(
     forecast: Source,
-    truth: Source,
+    truth: Source | None = None,
     *,
     tensors: Tensors | None = None,
     model: Any = None,
@@ -34,6 +41,7 @@ def estimate_maps(
     walls: Names = None,
     open_edges: Names = None,
     device: str = "auto",
+    progress: bool = False,
     **options: Any,
 ) -> xr.Dataset:
     """For each time, the map T = x + d with T*forecast = truth.
@@ -42,7 +50,9 @@ def estimate_maps(
     forecast put it, `dx` is negative. It is in the units of x, or in metres on a sphere.
 
     Args:
-        forecast, truth: The same fields, at the same valid times.
+        forecast, truth: The same fields, at the same valid times. Or give the result of
+            `make_pairs` alone: it knows its types and boundaries, its daily cycle is taken out,
+            and only its training period is used to choose the smoothness.
         tensors: Each field's type, as in `{"h": "density", ("u", "v"): "one_form"}`.
         model: A model or its name, in place of `tensors`.
         method: "tensor" fits all fields. "monge" and "pot" find Brenier's map of one density.
@@ -54,63 +64,78 @@ def estimate_maps(
         `dx`, `dy` (and `dz`), with `residual`, `explained`, `explained_by_field`, `converged`,
         `folded` and `mass_rescaled` for each map.
     """
-    estimator = make_estimator(method, **options)
-    edges = Edges(periodic, walls, open_edges)
-    given = Fields.of(open_any(forecast), model_for(tensors, model), edges, None)
-    pairs = _Pairs.of(given, open_any(truth), choose_device(device))
-    schema, grid = given.schema, pairs.layout.grid
-    estimator.check(schema, grid)
-    estimator = estimator.tuned(*pairs.sample(TUNING_PAIRS), schema, grid)
-    parts = [
-        encode_maps(estimator(*pairs.read(rows), schema, grid), pairs.layout, given.names)
-        for rows in pairs.chunks()
-    ]
+    transport, edges = {"method": method, **options}, Edges(periodic, walls, open_edges)
+    make_estimator(**transport)
+    with ProgressLines(progress) as lines:
+        if truth is None:
+            if (tensors, model, edges) != (None, None, Edges()):
+                raise InputError(
+                    "Without `truth`, the first argument must be the result of make_pairs, which "
+                    "knows its types and boundaries. Leave those out, or give a `truth`."
+                )
+            store, runtime = open_pairs(forecast, device, lines)
+            return maps_of_pairs(store, transport, runtime)
+        given = Fields.of(open_any(forecast), model_for(tensors, model), edges, None)
+        pairs = _Pairs.of(given, open_any(truth))
+        source = ForecastsAndTruths(
+            pairs.read, pairs.count, pairs.sample(), pairs.layout, given.schema
+        )
+        parts = list(maps_by_chunk(source, transport, Runtime(pairs.dtype, device, lines)))
     maps = pairs.labelled(xr.concat(parts, "time"))
     warn_of_doubtful_maps(maps)
-    settings = {key: value for key, value in vars(estimator).items() if value is not None}
-    return maps.assign_attrs(method=method, **settings, **stamp())
+    return maps.assign_attrs(stamp())
+
+
+def maps_of_pairs(
+    pairs: PairsStore, transport: Mapping[str, Any], runtime: Runtime, *, with_test: bool = True
+) -> xr.Dataset:
+    """In a temporary store."""
+    with TemporaryFolder() as folder:
+        path = folder.path / "maps.zarr"
+        write_maps(path, pairs, transport, runtime, {}, with_test=with_test)
+        return folder.open(path)
 
 
 @dataclass(frozen=True)
 class _Pairs:
-    """Forecasts and truths, read a few rows of their first dimension at a time."""
+    """Forecasts and truths, with all their dimensions but space counted as one."""
 
     forecasts: xr.Dataset
     truths: xr.Dataset
     layout: Layout
     batch: Batch
-    device: torch.device
 
     @staticmethod
-    def of(given: Fields, truth: xr.Dataset, device: torch.device) -> "_Pairs":
+    def of(given: Fields, truth: xr.Dataset) -> "_Pairs":
         truths = given.beside(select(truth, given.names, "The truths"), "the forecast", "the truth")
         layout = given.layout.with_land_of(given.named, truths)
-        return _Pairs(given.named, truths, layout, given.batch(truths), device)
+        return _Pairs(given.named, truths, layout, given.batch(truths))
 
     @property
-    def rows(self) -> np.ndarray:
-        return np.arange(next(iter(self.batch.values()), 1))
+    def count(self) -> int:
+        return math.prod(self.batch.values())
 
-    def chunks(self) -> list[np.ndarray]:
-        values = len(self.forecasts) * math.prod([*self.batch.values(), *self.layout.grid.shape])
-        size = max(1, CHUNK_VALUES * len(self.rows) // (2 * values))
-        return np.split(self.rows, range(size, len(self.rows), size))
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(precision(self.forecasts, self.truths))
+
+    def sample(self) -> np.ndarray:
+        """The rows at a few entries of the first dimension."""
+        rows = np.arange(self.count).reshape(next(iter(self.batch.values()), 1), -1)
+        return evenly(rows, TUNING_PAIRS).flatten()
 
     def read(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
-        chosen = dict.fromkeys(list(self.batch)[:1], rows)
-        batch = self.batch | dict.fromkeys(chosen, len(rows))
-        names, dtype = list(map(str, self.forecasts)), precision(self.forecasts, self.truths)
+        """Reads the smallest block that holds these rows, and picks them from it."""
+        indices = np.unravel_index(rows, tuple(self.batch.values()) or (1,))
+        kept, places = zip(*(np.unique(i, return_inverse=True) for i in indices), strict=True)
+        block = dict(zip(self.batch, kept, strict=False))
+        names, sizes = list(map(str, self.forecasts)), {d: len(i) for d, i in block.items()}
+        picked = np.ravel_multi_index(places, [len(index) for index in kept])
         forecast, truth = (
-            self.layout.read(data.isel(chosen, missing_dims="ignore"), names, batch, dtype)
+            self.layout.read(data.isel(block, missing_dims="ignore"), names, sizes, self.dtype)
             for data in (self.forecasts, self.truths)
         )
-        return forecast.to(self.device), truth.to(self.device)
-
-    def sample(self, count: int) -> tuple[Tensor, Tensor]:
-        """At most `count` pairs, spread over all of them."""
-        forecast, truth = self.read(evenly(self.rows, count))
-        chosen = evenly(np.arange(len(truth)), count)
-        return forecast[chosen], truth[chosen]
+        return forecast[picked], truth[picked]
 
     def labelled(self, maps: xr.Dataset) -> xr.Dataset:
         """`maps`, whose first dimension counts the pairs, over the caller's coordinates."""

@@ -1,21 +1,14 @@
 """Score an ensemble against the truth."""
 
-from collections.abc import Hashable, Iterator
-
-import numpy as np
-import torch
 import xarray as xr
-from torch import Tensor
 
 from learn_lu.api.matching import at_lead, at_valid_times, on_points_of
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import find_dim, role_of
+from learn_lu.reading.axes import find_dim
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
-from learn_lu.reading.spacing import cell_widths
-from learn_lu.verify.scores import METRICS, metrics, statistics
-
-_HORIZONTAL = ("lon", "lat", "x", "y")
+from learn_lu.steps.scores import cell_areas, metrics_over, statistics_of
+from learn_lu.verify.scores import METRICS
 
 
 def score(ensemble: Source, truth: Source) -> xr.Dataset:
@@ -56,52 +49,7 @@ def _shared(forecasts: xr.Dataset, truths: xr.Dataset) -> tuple[xr.Dataset, xr.D
 def _score(forecasts: xr.Dataset, truths: xr.Dataset) -> xr.Dataset:
     columns = {}
     for name, array in forecasts.data_vars.items():
-        cases = [statistics(*case) for case in _cases(name, array, truths[name])]
-        if not cases:
-            raise InputError(f"The truth of {name!r} is NaN wherever the ensemble has values.")
-        means = {key: torch.stack([case[key] for case in cases]).mean() for key in cases[0]}
-        scores = metrics(means, array.sizes["member"])
+        found = statistics_of(array, truths[name], cell_areas(array))
+        scores = metrics_over(found, array.sizes["member"])
         columns[name] = ("metric", [float(scores[metric]) for metric in METRICS])
     return xr.Dataset(columns, {"metric": list(METRICS)})
-
-
-def _areas(ensemble: xr.DataArray) -> xr.Variable:
-    """The relative size of each cell. Levels count alike, as do points with no coordinates."""
-    space = [dim for dim in ensemble.dims if role_of(ensemble, dim) in (*_HORIZONTAL, "z")]
-    areas = xr.Variable((), 1.0)
-    for dim in space or [dim for dim in ensemble.dims if dim not in ("member", "start")]:
-        role, widths = role_of(ensemble, dim), np.ones(ensemble.sizes[dim])
-        if dim in ensemble.coords and role in _HORIZONTAL:
-            widths = cell_widths(ensemble[dim], str(role))
-        areas = areas * xr.Variable(dim, widths)
-    return areas
-
-
-def _cases(
-    name: Hashable, ensemble: xr.DataArray, truth: xr.DataArray
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """One field at a time, on the points that have a truth, so that memory stays small."""
-    areas = _areas(ensemble)
-    others = {d: size for d, size in ensemble.sizes.items() if d not in ("member", *areas.dims)}
-    for index in np.ndindex(*others.values()):
-        where = dict(zip(others, index, strict=True))
-        actual = truth.variable.isel(where, missing_dims="ignore").set_dims(areas.sizes).values
-        known = np.isfinite(actual)
-        if not known.any():
-            continue
-        members = ensemble.variable.isel(where).transpose("member", *areas.dims).values[:, known]
-        if not np.isfinite(members).all():
-            raise InputError(
-                f"The ensemble's {name!r} is NaN or infinite where the truth has values, so a "
-                "member has blown up or the land masks differ. Drop it, or mask the truth alike."
-            )
-        weights = _tensor(areas.values[known])
-        yield (
-            _tensor(members)[None, :, None],
-            _tensor(actual[known])[None, None],
-            weights / weights.sum(),
-        )
-
-
-def _tensor(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(values.astype(np.float64))

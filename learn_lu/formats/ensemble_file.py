@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from learn_lu.fit.methods import OURS
 from learn_lu.formats.stores import Blank, ZarrWriter
 from learn_lu.reading.layout import Layout
 
 DIMENSIONS = ("start", "lead", "member")
+#: The forecast with no noise, against which skill is measured.
+DETERMINISTIC = "deterministic"
+
+
+def ensemble_path(folder: Path, method: str) -> Path:
+    return folder / ("ensemble.zarr" if method == OURS else f"baselines/{method}.zarr")
 
 
 def create_ensemble(

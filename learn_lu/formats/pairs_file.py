@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from learn_lu.errors import InputError
 from learn_lu.fit.hindcasts import Pairs
 from learn_lu.fit.series import CHUNK_VALUES, Series
 from learn_lu.formats.noise_file import daily_cycle_of, encode_daily_cycle
@@ -82,8 +83,19 @@ class PairsStore:
         period = self.data["period"].values
         return steps.follows(self.time, self.interval) & (period == np.roll(period, 1))
 
+    @property
+    def state_bytes(self) -> int:
+        return len(self.names) * self.grid.mask.size * self._like.element_size()
+
+    @property
+    def archived_leads(self) -> int | None:
+        """How far the archived forecasts reach, if the pairs were made from any."""
+        return self.data.sizes["role"] - 2 if self.data.attrs.get("archived") else None
+
     def span(self, period: str) -> tuple[int, int]:
         rows = np.flatnonzero(self.data["period"].values == PERIODS.index(period))
+        if not len(rows):
+            raise InputError(f"The pairs have no {period} period. Select more of their times.")
         return int(rows[0]), int(rows[-1]) + 1
 
     def raw(self, role: str, rows: np.ndarray) -> Tensor:
@@ -102,7 +114,7 @@ class PairsStore:
 
     def forcing(self) -> Series | None:
         """What archived forecasts change over each lead, as (lead, channel, *space)."""
-        if not self.data.attrs.get("archived"):
+        if self.archived_leads is None:
             return None
         roles = [str(role) for role in self.data["role"].values if role != "truth"]
 
@@ -111,12 +123,15 @@ class PairsStore:
 
         return Series(read, self.follows, self.clock)
 
+    def all_periods(self) -> Pairs:
+        """Every pair, read when it is asked for."""
+        initial, forecast, truth = map(self.series, ROLES)
+        return Pairs(initial, forecast, truth, self.forcing())
+
     def period(self, name: str) -> Pairs:
         """One period, stored for quick reading in any order."""
-        span, forcing = self.span(name), self.forcing()
-        initial, forecast, truth = (self.series(role).part(*span).stored() for role in ROLES)
-        changes = None if forcing is None else forcing.part(*span).stored()
-        return Pairs(initial, forecast, truth, changes)
+        span, whole = self.span(name), vars(self.all_periods())
+        return Pairs(**{key: x.part(*span).stored() for key, x in whole.items() if x is not None})
 
 
 def read_rows(

@@ -14,6 +14,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.storage import LocalStore
 
 from learn_lu.errors import InputError
 from learn_lu.limits import format_bytes
@@ -78,13 +79,18 @@ def write_netcdf(data: xr.Dataset, path: Path) -> None:
         draft.replace(path)
 
 
-def open_ours(path: Path) -> xr.Dataset:
-    """Open a store lazily, or load a netCDF file, and refuse a format from the future."""
+def open_ours(path: Path, *, owner: object = None) -> xr.Dataset:
+    """Open a store lazily, or load a netCDF file, and refuse a format from the future.
+
+    An `owner` is kept alive for as long as anything can still read from the store.
+    """
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     try:
         if path.is_dir():
-            data = xr.open_zarr(path, chunks=None, decode_timedelta=False, consolidated=False)
+            store: Any = LocalStore(path, read_only=True)
+            store.owner = owner
+            data = xr.open_zarr(store, chunks=None, decode_timedelta=False, consolidated=False)
         else:
             data = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
     except (OSError, ValueError, RuntimeError, KeyError) as error:
@@ -138,12 +144,23 @@ class ZarrWriter:
         self.path, self._group = path, zarr.open_group(path, mode="r+")
 
     def write(self, first: int, values: Mapping[str, np.ndarray]) -> None:
+        """Rows may stop short along any other dimension, as forecasts that blew up do."""
         for name, rows in values.items():
-            self._group[name][first : first + len(rows)] = rows  # type: ignore[index]
+            where = slice(first, first + len(rows)), *map(slice, rows.shape[1:])
+            self._group[name][where] = rows  # type: ignore[index]
 
     def write_fields(self, first: int, names: Sequence[str], values: np.ndarray, axis: int) -> None:
         """Write rows of all fields, which lie along `axis` of `values`."""
         self.write(first, dict(zip(names, np.moveaxis(values, axis, 0), strict=True)))
+
+    def truncate(self, dim: str, size: int) -> None:
+        """Keep the first `size` entries along `dim`."""
+        for _, array in self._group.arrays():
+            dims = getattr(array.metadata, "dimension_names", None) or ()
+            if dim in dims:
+                array.resize(
+                    [size if d == dim else n for d, n in zip(dims, array.shape, strict=True)]
+                )
 
     def finish(self, attrs: Mapping[str, Any] | None = None) -> None:
         self._group.attrs.update(attrs or {})
@@ -169,5 +186,5 @@ def _disk_full(path: Path, needed: int | None = None) -> InputError:
     amount = "" if needed is None else f" ({format_bytes(needed)} are needed)"
     return InputError(
         f"There is no space left on the disk for {path}{amount}. Finished files are kept: free "
-        "some space or choose another `output`, and run again."
+        "some space or choose another `output` (in Python, another TMPDIR), and run again."
     )

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from learn_lu.fit.training import NoiseOptions
+from learn_lu.steps.settings import Data, Ensemble, Split
 
 STAGES = ("pairs", "maps", "fit", "forecast", "verify", "assimilate")
-BASELINES = ("additive", "sppt", "additive_network")
 INFLATIONS = (
     "none",
     "multiplicative",
@@ -16,26 +16,6 @@ INFLATIONS = (
     "transport_no_drift",
     "transport_no_stretch",
 )
-
-
-@dataclass
-class Data:
-    """The user's files."""
-
-    path: Any = None
-    variables: Any = None
-    level: Any = None
-    member: Any = None
-    region: Any = None
-    period: Any = None
-    coarsen: int = 1
-    interval: Any = None
-    tensors: Any = None
-    periodic: Any = None
-    walls: Any = None
-    open_edges: Any = None
-    daily_cycle: bool = True
-    forecasts: Any = None
 
 
 @dataclass
@@ -54,37 +34,9 @@ class Twin:
 
 
 @dataclass
-class Split:
-    """Where the periods begin. By default each later one takes its share of all times."""
-
-    validation_start: Any = None
-    test_start: Any = None
-    validation: float = 0.2
-    test: float = 0.2
-
-
-@dataclass
 class NoiseSettings(NoiseOptions):
     #: A saved noise.nc to apply, in place of learning one.
     path: str | None = None
-
-
-@dataclass
-class Ensemble:
-    members: int = 16
-    leads: Any = field(default_factory=lambda: [1, 2, 4, 10])
-    starts: int | None = 24
-    baselines: list[str] = field(default_factory=lambda: ["additive", "sppt"])
-    scheme: str = "finite"
-    maps_per_interval: int = 1
-    on_fold: str = "split"
-
-    @property
-    def lead_list(self) -> list[int]:
-        """A number n means 1 to n."""
-        if isinstance(self.leads, int):
-            return list(range(1, self.leads + 1))
-        return sorted(set(self.leads))
 
 
 @dataclass

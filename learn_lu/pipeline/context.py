@@ -1,9 +1,9 @@
 """What every stage works with: the settings, the folder, and where the work runs."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +14,10 @@ from learn_lu.fit.descent import Progress, no_progress
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.formats.stores import open_ours
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.kernels.devices import choose_device
 from learn_lu.models.base import Model
 from learn_lu.models.registry import make_model
 from learn_lu.pipeline.config import Config
-
-Task = Callable[["Context", Any], Any]
-Engine = Callable[[Task, "Context", Sequence[Any]], Iterable[Any]]
-# About how often a model's stencils update each value in one interval, for `fusing`.
-UPDATES_PER_INTERVAL = 20
-
-
-def in_chunks(count: int, size: int) -> list[np.ndarray]:
-    """The rows 0 to count − 1, `size` at a time."""
-    return np.split(np.arange(count), range(size, count, size))
-
-
-def in_process(task: Task, context: "Context", items: Sequence[Any]) -> Iterator[Any]:
-    return (task(context, item) for item in items)
+from learn_lu.steps.runtime import Engine, Runtime
 
 
 @dataclass
@@ -40,27 +26,31 @@ class Context:
     #: Holds the files of the stages before.
     folder: Path
     progress: Progress = no_progress
-    engine: Engine = in_process
+    engine: Engine = map
 
-    def map(self, label: str, task: Task, items: Sequence[Any]) -> Iterator[Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker opens the folder for itself, and shows no progress."""
+        return Context, (self.config, self.folder.resolve())
+
+    def map(
+        self, label: str, task: Callable[["Context", Any], Any], items: Sequence[Any]
+    ) -> Iterator[Any]:
         """task(context, item) for each item, in order, wherever `compute` says."""
-        tick = self.progress(label, len(items))
-        for result in self.engine(task, self, items):
-            tick()
-            yield result
+        return self.runtime.map(label, partial(task, self), items)
 
     @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(self.config.precision)
+    def runtime(self) -> Runtime:
+        config = self.config
+        return Runtime(np.dtype(config.precision), config.device, self.progress, self.engine)
 
     @cached_property
     def like(self) -> torch.Tensor:
-        """An empty tensor with the run's precision and device."""
-        return torch.from_numpy(np.empty(0, self.dtype)).to(choose_device(self.config.device))
+        return self.runtime.like
 
     @cached_property
     def pairs(self) -> PairsStore:
-        return PairsStore(open_ours(self.folder / "pairs.zarr"), self.like)
+        # Workers may have another working directory.
+        return PairsStore(open_ours(self.folder.resolve() / "pairs.zarr"), self.like)
 
     @cached_property
     def model(self) -> Model:

@@ -12,7 +12,7 @@ import torch
 
 from learn_lu.errors import InputError
 from learn_lu.pipeline.config import Compute
-from learn_lu.pipeline.context import Context, Engine, Task, in_process
+from learn_lu.steps.runtime import Engine, Task
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 def engine_for(settings: Compute) -> Iterator[Engine]:
     """A cluster is started, or joined, only when the first chunk is ready for it."""
     if settings.engine == "local":
-        yield in_process
+        yield map
         return
     with contextlib.ExitStack() as stack:
         yield partial(_on_dask, cache(lambda: _connect(settings, stack)))
@@ -54,16 +54,13 @@ def _connect(settings: Compute, stack: contextlib.ExitStack) -> Any:
         ) from error
 
 
-def _on_dask(
-    connect: Callable[[], Any], task: Task, context: Context, items: Sequence[Any]
-) -> Iterator[Any]:
+def _on_dask(connect: Callable[[], Any], task: Task, items: Sequence[Any]) -> Iterator[Any]:
     """Results come back in order, and only a few are under way at once, which bounds the memory."""
     client, pending = connect(), deque[Any]()
-    remote = Context(context.config, context.folder.resolve())
     if not client.nthreads():
         log.info("Waiting for a worker to join the Dask scheduler.")
     for item in items:
-        pending.append(client.submit(_Job(task, remote, item).run, pure=False))
+        pending.append(client.submit(_Job(task, item).run, pure=False))
         if len(pending) > 2 * max(len(client.nthreads()), 1):
             yield _result(pending.popleft())
     while pending:
@@ -85,9 +82,9 @@ def _result(future: Any) -> Any:
 class _Job:
     """Opaque to Dask, which would search plain arguments for its own objects."""
 
-    def __init__(self, task: Task, context: Context, item: Any) -> None:
-        self.task, self.context, self.item = task, context, item
+    def __init__(self, task: Task, item: Any) -> None:
+        self.task, self.item = task, item
 
     @torch.no_grad()
     def run(self) -> Any:
-        return self.task(self.context, self.item)
+        return self.task(self.item)

@@ -10,16 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from learn_lu.formats.stores import PACKAGE_VERSION
+from learn_lu.pipeline import writers
 from learn_lu.pipeline.assimilation import write_assimilation
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.context import Context
-from learn_lu.pipeline.fit import write_noise
-from learn_lu.pipeline.forecast import apply_saved_noise, write_ensembles
-from learn_lu.pipeline.maps import write_maps
-from learn_lu.pipeline.pairs import write_pairs
-from learn_lu.pipeline.record import required_path
-from learn_lu.pipeline.verify import write_verification
 from learn_lu.reading.sources import expand, is_url
+from learn_lu.steps.record import required_path
 
 
 @dataclass(frozen=True)
@@ -43,15 +39,17 @@ def stages_of(config: Config) -> list[Stage]:
 
     if config.noise.path is not None:
         settings = some("data", "model", "precision", "seed", "ensemble")
-        return [Stage("forecast", apply_saved_noise, ("ensemble.zarr",), settings)]
+        return [Stage("forecast", writers.applied_noise, ("ensemble.zarr",), settings)]
     source = some("twin", "seed") if config.source == "twin" else some("data")
     if config.data.forecasts is not None:
         source["last lead"] = config.ensemble.lead_list[-1]
     tuned = ("ensemble.baselines", "ensemble.scheme", "ensemble.maps_per_interval")
     learning = [
-        Stage("pairs", write_pairs, ("pairs.zarr",), source | some("model", "split", "precision")),
-        Stage("maps", write_maps, ("maps.zarr",), some("transport")),
-        Stage("fit", write_noise, ("noise.nc", "baseline_noise"), some("noise", "seed", *tuned)),
+        Stage(
+            "pairs", writers.pairs, ("pairs.zarr",), source | some("model", "split", "precision")
+        ),
+        Stage("maps", writers.maps, ("maps.zarr",), some("transport")),
+        Stage("fit", writers.noises, ("noise.nc", "baseline_noise"), some("noise", "seed", *tuned)),
     ]
     if config.task == "assimilation":
         files = ("scores.csv", "assimilation.nc", "report.html")
@@ -59,8 +57,8 @@ def stages_of(config: Config) -> list[Stage]:
         return [*learning, Stage("assimilate", write_assimilation, files, settings)]
     return [
         *learning,
-        Stage("forecast", write_ensembles, ("ensemble.zarr", "baselines"), some("ensemble")),
-        Stage("verify", write_verification, ("scores.csv", "diagnostics.nc", "report.html"), {}),
+        Stage("forecast", writers.ensembles, ("ensemble.zarr", "baselines"), some("ensemble")),
+        Stage("verify", writers.verification, ("scores.csv", "diagnostics.nc", "report.html"), {}),
     ]
 
 

@@ -1,7 +1,6 @@
-"""Pairs from a twin experiment: a fine run is the truth, and the same model, coarser, forecasts."""
+"""A twin experiment: a fine run is the truth, and the same model, coarser, forecasts."""
 
 import inspect
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,40 +10,31 @@ from torch import Tensor
 
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import InputError
-from learn_lu.formats.pairs_file import create_pairs, rows_per_chunk
 from learn_lu.geometry.grid import Grid
 from learn_lu.kernels.fusion import fusing
 from learn_lu.models.initial_states import INITIAL_STATES, stirred
 from learn_lu.pipeline.config import Config, Twin
-from learn_lu.pipeline.context import UPDATES_PER_INTERVAL, Context, in_chunks
-from learn_lu.pipeline.periods import plan_pairs
+from learn_lu.pipeline.context import Context
 from learn_lu.reading.layout import Layout
+from learn_lu.steps.record import Record
+from learn_lu.steps.runtime import UPDATES_PER_INTERVAL
 
 _SI_UNITS = {"time": "s", "h": "m", "theta": "m s-2", "u": "m s-1", "v": "m s-1"}
 
 
-def write_twin_pairs(context: Context, path: Path, attrs: dict[str, Any]) -> None:
+def twin_record(context: Context) -> Record:
+    """It is computed as it is read, so it must be read in order and in this process."""
     twin = context.config.twin
-    layout, model = coarse_layout(twin), context.make_model(None)
-    schema = model.schema(layout.grid)
+    layout, model, truth = coarse_layout(twin), context.make_model(None), FineRun(context)
     units = _SI_UNITS if layout.length_units == "m" else {}
     time = xr.DataArray(twin.interval * np.arange(twin.pairs + 1), dims="time")
     time.attrs["units"] = units.get("time", "1")
-    everywhere = np.ones(time.size, bool)
-    times, firsts = plan_pairs(time, twin.interval, context.config, everywhere, everywhere)
-    fields = {name: {"units": units.get(name, "1")} for name in schema.names}
-    writer = create_pairs(path, layout, schema, times, fields, context.dtype)
+    fields = {name: {"units": units.get(name, "1")} for name in model.schema(layout.grid).names}
 
-    coarse, truth = Forecaster(model, layout.grid, twin.interval), FineRun(context)
-    size = rows_per_chunk(layout, len(schema.names))
-    for rows in in_chunks(len(firsts), size):
-        states = [truth.at(index + step) for index in firsts[rows] for step in (0, 1)]
-        initial, later = torch.cat(states).unflatten(0, (-1, 2)).unbind(1)
-        with fusing(initial[0].numel() * len(firsts) * UPDATES_PER_INTERVAL):
-            forecast = coarse.advance(initial.contiguous())
-        values = layout.restore(torch.stack([initial, forecast, later], 1))
-        writer.write_fields(rows[0], schema.names, values, axis=2)
-    writer.finish(attrs)
+    def read(rows: np.ndarray) -> Tensor:
+        return torch.cat([truth.at(index) for index in rows]).cpu()
+
+    return Record(time, read, layout, model, fields, np.ones(time.size, bool))
 
 
 def coarse_layout(twin: Twin) -> Layout:

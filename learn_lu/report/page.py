@@ -1,8 +1,7 @@
 """report.html, with the verdicts first and then the evidence; and its summary for a notebook."""
 
 from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from learn_lu.formats.pairs_file import PERIODS
 from learn_lu.report import tables, verdicts
@@ -19,13 +18,6 @@ if TYPE_CHECKING:
     from learn_lu.report.canvas import Picture
 
 _MOST_VARIABLES, _MOST_LEADS = 12, 6
-
-
-def write_report(run: Path, results: Path, settings: dict[str, Any]) -> None:
-    """`run` holds the stores. `results` holds the scores and diagnostics, and receives the page."""
-    from learn_lu.report.evaluation import open_evaluation
-
-    open_evaluation(run, results, settings).report(results / "report.html")
 
 
 def full_report(run: Run) -> bytes:

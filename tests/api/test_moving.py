@@ -119,8 +119,8 @@ def test_results_do_not_depend_on_the_chunks(monkeypatch):
         return lu.estimate_maps(forecast, truth, tensors=TENSORS, smoothness=0.01, **PERIODIC)
 
     whole = work()
-    for module in ("maps", "moving"):
-        monkeypatch.setattr(f"learn_lu.api.{module}.CHUNK_VALUES", 1)
+    for module in ("formats.pairs_file", "api.moving"):
+        monkeypatch.setattr(f"learn_lu.{module}.CHUNK_VALUES", 1)
     xr.testing.assert_allclose(work(), whole, atol=1e-9)
     assert rms(whole[["dx", "dy"]] - planted) < 0.05 * rms(planted)
 

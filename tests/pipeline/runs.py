@@ -51,10 +51,7 @@ class Outcome:
 
 def without_report():
     """Drawing the figures takes longer than all the rest of a tiny run."""
-    return mock.patch(
-        "learn_lu.pipeline.verify.write_report",
-        lambda run, results, settings: (results / "report.html").write_text("no figures"),
-    )
+    return mock.patch("learn_lu.Evaluation.report", lambda _, path: path.write_text("no figures"))
 
 
 def attempt(command, *, report=False):

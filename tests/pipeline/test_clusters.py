@@ -15,7 +15,7 @@ distributed = pytest.importorskip("distributed")
 def small_chunks(monkeypatch):
     """Five pairs or one start in each, where the reference has all in one."""
     monkeypatch.setattr("learn_lu.formats.pairs_file.CHUNK_VALUES", 2 * 5 * 9 * 16)
-    monkeypatch.setattr("learn_lu.pipeline.forecast.CHUNK_VALUES", 1)
+    monkeypatch.setattr("learn_lu.steps.ensembles.CHUNK_VALUES", 1)
 
 
 def assert_same_members(folder, reference):

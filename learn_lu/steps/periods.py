@@ -8,23 +8,23 @@ import xarray as xr
 from learn_lu.errors import InputError
 from learn_lu.fit.series import unbroken_starts
 from learn_lu.formats.pairs_file import PERIODS
-from learn_lu.pipeline.config import Config, Split
-from learn_lu.reading import steps
+from learn_lu.reading.steps import follows
 from learn_lu.reading.times import format_span, format_time, parse_time
+from learn_lu.steps.settings import Split
 
 log = logging.getLogger(__name__)
 _FEWEST_PAIRS = (3, 2, 1)
 
 
 def plan_pairs(
-    time: xr.DataArray, interval: float, config: Config, usable: np.ndarray, can_start: np.ndarray
+    time: xr.DataArray, interval: float, split: Split, usable: np.ndarray, can_start: np.ndarray
 ) -> tuple[xr.Dataset, np.ndarray]:
     """The pairs' `time`, `start` and `period`, and the index in `time` of each one's start.
 
     A pair needs two `usable` steps one interval apart, in the same period.
     """
-    period = _periods(time, config.split)
-    whole = steps.follows(time, interval)[1:] & usable[1:] & (usable & can_start)[:-1]
+    period = _periods(time, split)
+    whole = follows(time, interval)[1:] & usable[1:] & (usable & can_start)[:-1]
     first = np.flatnonzero(whole & (period[1:] == period[:-1]))
     if dropped := int((~whole).sum()):
         log.warning(
@@ -41,7 +41,6 @@ def plan_pairs(
             f"at least {fewest} are needed. Give a longer record, or move "
             "split.validation_start and split.test_start."
         )
-    _check_requests(first[period[first] == 2], counts[0], config)
     flags = {"flag_values": [0, 1, 2], "flag_meanings": " ".join(PERIODS)}
     coords = {
         "time": ("time", time.values[first + 1], time.attrs),
@@ -51,16 +50,21 @@ def plan_pairs(
     return xr.Dataset(coords=coords, attrs={"interval": interval, "dropped_pairs": dropped}), first
 
 
-def _check_requests(test: np.ndarray, training: int, config: Config) -> None:
-    """What later stages would refuse is refused now, before the long work."""
-    lead, modes = config.ensemble.lead_list[-1], config.noise.modes
-    follows = np.diff(test, prepend=-2) == 1
-    if not len(unbroken_starts(follows, lead)):
-        longest = max(n for n in range(1, len(test) + 1) if len(unbroken_starts(follows, n)))
+def starts_for_lead(times: xr.Dataset, lead: int) -> np.ndarray:
+    """The pairs of the test period from whose start the truth is known up to `lead`."""
+    test = np.flatnonzero(times["period"].values == PERIODS.index("test"))
+    linked = follows(times["time"][test], times.attrs["interval"])
+    if not len(starts := unbroken_starts(linked, lead)):
+        longest = max(n for n in range(1, len(test) + 1) if len(unbroken_starts(linked, n)))
         raise InputError(
             f"The test period has at most {longest} pairs in a row, too few for lead {lead}. "
             f"Set ensemble.leads={longest} or less, or start it earlier (split.test_start)."
         )
+    return test[starts]
+
+
+def require_pairs_for_modes(times: xr.Dataset, modes: int | str) -> None:
+    training = int((times["period"].values == PERIODS.index("training")).sum())
     if isinstance(modes, int) and modes >= training:
         raise InputError(
             f"{modes} modes were asked for, but {training} training pairs give at most "

@@ -9,6 +9,7 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.fit.series import evenly
+from learn_lu.formats.ensemble_file import DETERMINISTIC
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.verify.diagnostics import error_by_spread, rank_histogram, reliability, spectrum
 
@@ -32,7 +33,7 @@ class Diagnostics:
 
     def add(self, truth: Tensor, ensembles: dict[str, Tensor]) -> None:
         """One start. `truth` is (lead, channel, *space), and ensembles add members after leads."""
-        grid, plain = self._pairs.grid, ensembles["deterministic"][:, 0]
+        grid, plain = self._pairs.grid, ensembles[DETERMINISTIC][:, 0]
         self._starts += 1
         self._wavelengths, power = spectrum(truth, grid)
         self._add("spectrum", "truth", power.double())
@@ -62,6 +63,9 @@ class Diagnostics:
         return xr.Dataset(arrays, coords)
 
     def _add(self, name: str, source: str, values: Tensor) -> None:
+        """`values` has the leads in front. Those that a baseline did not reach are NaN."""
+        lost = values.new_full((len(self._leads) - len(values), *values.shape[1:]), torch.nan)
+        values = torch.cat([values, lost])
         self._sums[name][source] = self._sums[name].get(source, 0) + values
 
     def _calibration(
@@ -69,7 +73,7 @@ class Diagnostics:
     ) -> Iterator[dict[str, Tensor]]:
         """For each lead. The event is a truth half a typical error above the `plain` forecast."""
         grid = self._pairs.grid
-        for index, lead in enumerate(self._leads):
+        for index, lead in enumerate(self._leads[: len(ensemble)]):
             members, actual = ensemble[index, None], truth[index, None]
             typical = (self._typical * lead**0.5).to(truth)
             threshold = plain[index, None] + grid.broadcast(typical) / 2

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.models.persistence import Persistence
-from learn_lu.pipeline.config import Config
-from learn_lu.pipeline.record import Record, selection
-from learn_lu.reading import steps
 from learn_lu.reading.archives import open_forecasts
 from learn_lu.reading.layout import Layout
+from learn_lu.reading.steps import find_later
 from learn_lu.reading.times import usual_interval
+from learn_lu.steps.record import Record
+from learn_lu.steps.settings import Data
 
 
 @dataclass(frozen=True)
@@ -26,24 +26,25 @@ class Archive:
     rows: np.ndarray
 
     @staticmethod
-    def open(config: Config, record: Record, interval: float) -> "Archive":
-        settings, names = config.data, record.schema.names
+    def open(settings: Data, record: Record, interval: float, last_lead: int | None) -> "Archive":
+        """Without a `last_lead`, it holds all leads up to the first that is missing."""
         if not isinstance(record.model, Persistence):
             raise InputError("data.forecasts takes the place of a model. Leave model=persistence.")
-        data = open_forecasts(settings.forecasts, names, interval=interval, **selection(settings))
-        leads = list(range(1, config.ensemble.lead_list[-1] + 1))
+        names = list(record.fields)
+        data = open_forecasts(settings.forecasts, names, interval=interval, **settings.selection)
+        unbroken = int((data["lead"].values == np.arange(1, data.sizes["lead"] + 1)).sum())
+        leads = list(range(1, (last_lead or unbroken) + 1))
         _check_times(data, leads, interval)
         own = Layout.of(data)
         own.require_same(record.layout, "data.forecasts", "data.path")
-        rows = steps.find_later(data["time"], record.data["time"], 0, interval)
+        rows = find_later(data["time"], record.time, 0, interval)
         return Archive(data.sel(lead=leads), replace(own, grid=record.layout.grid), rows)
 
-    def read(self, starts: np.ndarray, record: Record) -> Tensor:
+    def read(self, starts: np.ndarray, names: list[str], dtype: np.dtype) -> Tensor:
         """(start, lead, channel, *space), for these steps of the record."""
         part = self.data.isel(time=self.rows[starts]).compute(scheduler="synchronous")
         batch: Any = {"time": len(starts), "lead": part.sizes["lead"]}
-        forecasts = self.layout.read(part, record.schema.names, batch, record.dtype)
-        return forecasts.unflatten(0, (len(starts), -1))
+        return self.layout.read(part, names, batch, dtype).unflatten(0, (len(starts), -1))
 
 
 def _check_times(data: xr.Dataset, leads: list[int], interval: float) -> None:

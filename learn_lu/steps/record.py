@@ -1,7 +1,8 @@
 """The user's files as a series of states: their fields, land, gaps and interval."""
 
+import datetime
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +15,13 @@ from learn_lu.errors import InputError
 from learn_lu.fit.series import CHUNK_VALUES
 from learn_lu.formats.ensemble_file import DIMENSIONS
 from learn_lu.formats.stores import require_storable
-from learn_lu.geometry.tensors import Schema
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.tensors import Schema, Tensors
 from learn_lu.models.base import Model
-from learn_lu.pipeline.checks import require_room
-from learn_lu.pipeline.config import Data
-from learn_lu.pipeline.context import Context
 from learn_lu.reading.layout import Edges, Layout
 from learn_lu.reading.opening import open_data
 from learn_lu.reading.times import elapsed, usual_interval
+from learn_lu.steps.settings import Data
 
 log = logging.getLogger(__name__)
 # A step that lacks more than this share of the usual cells is a gap, and adds nothing to the land.
@@ -30,38 +30,48 @@ _MOST_EXTRA_MISSING = 0.02
 
 @dataclass(frozen=True)
 class Record:
-    data: xr.Dataset
+    """The true states in order of time, and the model that is to forecast them."""
+
+    time: xr.DataArray
+    #: Indices into `time` → (step, channel, *space), on the CPU.
+    read: Callable[[np.ndarray], Tensor]
     layout: Layout
     model: Model
-    schema: Schema
+    #: Each field's attributes, in the order of the channels.
+    fields: dict[str, dict[str, Any]]
     #: Which steps hold all their fields.
     usable: np.ndarray
-    dtype: np.dtype
 
     @property
-    def fields(self) -> dict[str, dict[str, Any]]:
-        """Each field's attributes, in the order of the channels."""
-        return {name: self.data[name].attrs for name in self.schema.names}
-
-    def read(self, rows: np.ndarray) -> Tensor:
-        part = self.data.isel(time=rows).compute(scheduler="synchronous")
-        return self.layout.read(part, self.schema.names, {"time": len(rows)}, self.dtype)
+    def schema(self) -> Schema:
+        return self.model.schema(self.layout.grid)
 
 
-def open_record(context: Context, tensors: Any = None, boundaries: str | None = None) -> Record:
-    """`tensors` and `boundaries` stand in for what the settings leave open."""
-    settings = context.config.data
-    stated = settings.tensors or tensors
-    typed = Schema.parse(stated, 2) if stated else Schema(())
+def open_record(
+    settings: Data,
+    model_for: Callable[[Tensors], Model],
+    dtype: np.dtype,
+    *,
+    boundaries: str | None = None,
+    check: Callable[[Schema, Grid], None] | None = None,
+) -> Record:
+    """Fields that `settings` give no type are scalars, unless the model has types of its own.
+
+    Args:
+        boundaries: As a file stores them, for the axes that `settings` leave open.
+        check: May refuse the fields and their grid, before any value is read.
+    """
+    typed = Schema.parse(settings.tensors, 2) if settings.tensors else Schema(())
     variables = settings.variables or typed.names or None
-    path = required_path(settings)
-    data = open_data(path, variables, period=settings.period, **selection(settings))
+    data = open_data(
+        required_path(settings), variables, period=settings.period, **settings.selection
+    )
     edges = Edges(settings.periodic, settings.walls, settings.open_edges)
     boundaries = boundaries or data.attrs.get("boundaries")
     layout = Layout.of(data.assign_attrs(boundaries=boundaries), edges)
 
     scalars = {str(name): "scalar" for name in data.data_vars if name not in typed.names}
-    model = context.make_model(typed.as_dict() | scalars)
+    model = model_for(typed.as_dict() | scalars)
     schema = model.schema(layout.grid)
     if missing := [name for name in schema.names if name not in data]:
         raise InputError(
@@ -70,20 +80,24 @@ def open_record(context: Context, tensors: Any = None, boundaries: str | None = 
         )
     # Refused now, since the scan below reads every value.
     require_storable(schema.names, DIMENSIONS)
-    require_room(context.config, len(schema.names), layout.grid)
+    if check is not None:
+        check(schema, layout.grid)
     data = _thinned(data[schema.names], settings.interval)
     usable, land = _scan(data)
-    return Record(data, layout.with_land(land), model, schema, usable, context.dtype)
+    layout = layout.with_land(land)
+
+    def read(rows: np.ndarray) -> Tensor:
+        part = data.isel(time=rows).compute(scheduler="synchronous")
+        return layout.read(part, schema.names, {"time": len(rows)}, dtype)
+
+    fields = {name: data[name].attrs for name in schema.names}
+    return Record(data["time"], read, layout, model, fields, usable)
 
 
 def required_path(settings: Data) -> Any:
     if settings.path is None:
         raise InputError("Name your files with data.path, as in data.path=msl.nc.")
     return settings.path
-
-
-def selection(settings: Data) -> dict[str, Any]:
-    return {key: getattr(settings, key) for key in ("level", "member", "region", "coarsen")}
 
 
 def _thinned(data: xr.Dataset, interval: Any) -> xr.Dataset:
@@ -102,7 +116,7 @@ def _thinned(data: xr.Dataset, interval: Any) -> xr.Dataset:
 
 def _as_number(interval: Any) -> float:
     try:
-        if isinstance(interval, str):
+        if isinstance(interval, str | datetime.timedelta | np.timedelta64):
             return pd.Timedelta(interval).total_seconds()
         return float(interval)
     except (ValueError, TypeError):

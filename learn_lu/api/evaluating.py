@@ -1,0 +1,124 @@
+"""Verify a noise and its baselines on the test period."""
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+
+from learn_lu.api import defaults
+from learn_lu.api.arguments import count
+from learn_lu.api.pairs import model_of, open_pairs
+from learn_lu.api.progress import ProgressLines
+from learn_lu.api.training import training_of
+from learn_lu.errors import InputError
+from learn_lu.fit.methods import OURS
+from learn_lu.formats.ensemble_file import DETERMINISTIC
+from learn_lu.formats.noise_file import as_noise
+from learn_lu.formats.temporary import TemporaryFolder
+from learn_lu.reading.opening import open_any
+from learn_lu.reading.sources import Source
+from learn_lu.report.evaluation import Evaluation
+from learn_lu.steps.checks import check_ensemble, require_room_to_forecast
+from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
+from learn_lu.steps.noise import perturbation_from, suited, train
+from learn_lu.steps.settings import Ensemble
+from learn_lu.steps.starts import in_test_period
+from learn_lu.steps.verify import verify
+
+
+@torch.no_grad()
+def evaluate(
+    pairs: Any,
+    noise: Any,
+    *,
+    model: Any = "persistence",
+    members: int | None = None,
+    leads: int | Iterable[int] | None = None,
+    starts: int | str | None = None,
+    baselines: str | Iterable[str] | None = None,
+    seed: int = 0,
+    maps: Source | None = None,
+    scheme: str | None = None,
+    maps_per_interval: int | None = None,
+    on_fold: str | None = None,
+    device: str = "auto",
+    progress: bool = True,
+) -> Evaluation:
+    """Forecast from the test period with `noise`, without it and with each baseline; score them.
+
+    What is left out is as in the command's `experiment=reanalysis`.
+
+    Args:
+        pairs: From `make_pairs`, or the path of a pairs.zarr.
+        noise: From `train_noise`, or any other noise on this grid and with this interval.
+        model: The one that made the pairs.
+        leads: The intervals to score. A number n means 1 to n.
+        starts: How many forecasts to make at most, spread over the test period, or "all".
+        baselines: From "additive", "sppt" and "additive_network". Each is trained here, with the
+            settings and the seed that `noise` was trained with.
+        seed: For the members' random numbers.
+        maps: From `estimate_maps(pairs)`, for the figure that shows one.
+        scheme, maps_per_interval: By default, those that `noise` was trained with.
+
+    Returns:
+        A result with `scores`, `report(path)` and `plot_` methods. Its `ensembles` lie in
+        temporary stores for as long as they can be read.
+    """
+    stored, seed = as_noise(noise), count(seed, "seed", 0)
+    training = training_of(stored, seed)
+    ensemble = defaults.settings(
+        Ensemble,
+        "ensemble",
+        members=members,
+        leads=_listed(leads),
+        starts=None if starts == "all" else starts,
+        baselines=[baselines] if isinstance(baselines, str) else _listed(baselines),
+        scheme=training.scheme if scheme is None else scheme,
+        maps_per_interval=training.maps_per_interval
+        if maps_per_interval is None
+        else maps_per_interval,
+        on_fold=on_fold,
+    )
+    ensemble = replace(ensemble, starts=None) if starts == "all" else ensemble
+    check_ensemble(ensemble)
+
+    with ProgressLines(progress) as lines, TemporaryFolder() as folder:
+        store, runtime = open_pairs(pairs, device, lines)
+        if not math.isclose(interval := stored.attrs["interval"], store.interval, rel_tol=0.01):
+            raise InputError(
+                f"The noise is for intervals of {interval:g}, but the pairs have {store.interval:g}"
+                " (seconds, for dates). Make the noise or the pairs with the other's `interval`."
+            )
+        require_room_to_forecast(ensemble, store.state_bytes)
+        dynamics, shifts = model_of(store, model, runtime), None if maps is None else open_any(maps)
+        chosen = in_test_period(store, dynamics, ensemble)
+        # A noise that does not suit the pairs is refused before the baselines' long training.
+        perturbation_from(stored, store.layout, dynamics, runtime.like, scheme=ensemble.scheme)
+
+        rivals = train(
+            suited(ensemble.baselines, dynamics), store, None, dynamics, training, runtime
+        )
+        noises = {DETERMINISTIC: None, **dict(rivals), OURS: stored}
+        write_ensembles(folder.path, chosen, noises, ensemble, seed, runtime, {})
+        stores = {m: folder.open(path) for m, path in stored_ensembles(folder.path, ensemble)}
+        settings = {
+            "name": "evaluation",
+            "source": "data",
+            "task": "forecast",
+            "seed": seed,
+            "precision": runtime.dtype.name,
+            "data": {"tensors": json.loads(store.data.attrs["tensors"])},
+            "model": {"name": model if isinstance(model, str) else type(dynamics).__name__},
+            "noise": asdict(training.options) if "settings" in stored.attrs else {},
+            "ensemble": asdict(ensemble),
+        }
+        return verify(store, stores, stored, shifts, settings, runtime)
+
+
+def _listed(values: Any) -> Any:
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return [value.item() if hasattr(value, "item") else value for value in values]
+    return values

@@ -1,0 +1,112 @@
+"""Each stage as a step whose inputs lie in the run's folder, and whose results go to a draft."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from learn_lu.fit.methods import OURS
+from learn_lu.formats.ensemble_file import DETERMINISTIC
+from learn_lu.formats.noise_file import as_noise
+from learn_lu.formats.scores_file import write_scores
+from learn_lu.formats.stores import open_ours, write_netcdf
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.tensors import Schema
+from learn_lu.pipeline.checks import require_room
+from learn_lu.pipeline.context import Context
+from learn_lu.pipeline.methods import noise_path
+from learn_lu.pipeline.twin import twin_record
+from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
+from learn_lu.steps.maps import write_maps
+from learn_lu.steps.noise import Training, suited, train
+from learn_lu.steps.pairs import write_pairs
+from learn_lu.steps.periods import require_pairs_for_modes, starts_for_lead
+from learn_lu.steps.record import open_record
+from learn_lu.steps.runtime import Runtime
+from learn_lu.steps.starts import in_record, in_test_period
+from learn_lu.steps.verify import verify
+from learn_lu.transport.registry import make_estimator
+
+
+def pairs(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
+    """What later stages would refuse is refused now, before the long work."""
+    config, runtime, interval = context.config, context.runtime, None
+    lead = config.ensemble.lead_list[-1]
+
+    def check_fields(schema: Schema, grid: Grid) -> None:
+        require_room(config, len(schema.names), grid)
+        make_estimator(**config.transport).check(schema, grid)
+
+    def check_times(times: xr.Dataset) -> None:
+        starts_for_lead(times, lead)
+        require_pairs_for_modes(times, config.noise.modes)
+
+    if config.source == "twin":
+        record, interval = twin_record(context), config.twin.interval
+        runtime = Runtime(runtime.dtype, runtime.device)
+    else:
+        record = open_record(config.data, context.make_model, runtime.dtype, check=check_fields)
+    write_pairs(
+        draft / "pairs.zarr",
+        record,
+        config.data,
+        config.split,
+        runtime,
+        attrs,
+        interval=interval,
+        last_lead=lead,
+        check=check_times,
+    )
+
+
+def maps(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
+    write_maps(draft / "maps.zarr", context.pairs, context.config.transport, context.runtime, attrs)
+
+
+def noises(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
+    config, model, shifts = context.config, context.model, open_ours(context.folder / "maps.zarr")
+    ensemble = config.ensemble
+    training = Training(config.noise, config.seed, ensemble.scheme, ensemble.maps_per_interval)
+    for method, noise in train(
+        _methods(context), context.pairs, shifts, model, training, context.runtime
+    ):
+        write_netcdf(noise.assign_attrs(attrs), noise_path(draft, method))
+
+
+def ensembles(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
+    config = context.config
+    starts = in_test_period(context.pairs, context.model, config.ensemble)
+    learnt = {method: as_noise(noise_path(context.folder, method)) for method in _methods(context)}
+    methods = {DETERMINISTIC: None, **learnt}
+    write_ensembles(draft, starts, methods, config.ensemble, config.seed, context.runtime, attrs)
+
+
+def applied_noise(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
+    """Forecast from the states in `data.path`. Types and boundaries default to the noise's."""
+    config, runtime, noise = context.config, context.runtime, as_noise(context.config.noise.path)
+    tensors = config.data.tensors or json.loads(noise.attrs.get("tensors", "null"))
+    record = open_record(
+        replace(config.data, tensors=tensors),
+        context.make_model,
+        runtime.dtype,
+        boundaries=noise.attrs.get("boundaries"),
+        check=lambda schema, grid: require_room(config, len(schema.names), grid),
+    )
+    starts = in_record(record, noise, config.ensemble.starts, runtime.device)
+    write_ensembles(draft, starts, {OURS: noise}, config.ensemble, config.seed, runtime, attrs)
+
+
+def verification(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
+    config, folder = context.config, context.folder
+    stores = {method: open_ours(path) for method, path in stored_ensembles(folder, config.ensemble)}
+    noise, shifts = as_noise(noise_path(folder, OURS)), open_ours(folder / "maps.zarr")
+    result = verify(context.pairs, stores, noise, shifts, asdict(config), context.runtime)
+    write_scores(result.scores, draft / "scores.csv")
+    write_netcdf(result.diagnostics.assign_attrs(attrs), draft / "diagnostics.nc")
+    result.report(draft / "report.html")
+
+
+def _methods(context: Context) -> list[str]:
+    return [OURS, *suited(context.config.ensemble.baselines, context.model)]

@@ -1,0 +1,73 @@
+"""Score labelled ensembles: statistics for each forecast, and metrics from their means."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.reading.axes import role_of
+from learn_lu.reading.spacing import cell_widths
+from learn_lu.verify.scores import metrics, statistics
+
+#: Each statistic, with one value for each forecast. It is NaN where there is no truth.
+Statistics = dict[str, Tensor]
+_HORIZONTAL = ("lon", "lat", "x", "y")
+
+
+def cell_areas(ensemble: xr.DataArray) -> xr.Variable:
+    """The relative size of each cell. Levels count alike, as do points with no coordinates."""
+    space = [dim for dim in ensemble.dims if role_of(ensemble, dim) in (*_HORIZONTAL, "z")]
+    areas = xr.Variable((), 1.0)
+    for dim in space or [dim for dim in ensemble.dims if dim not in ("member", "start")]:
+        role, widths = role_of(ensemble, dim), np.ones(ensemble.sizes[dim])
+        if dim in ensemble.coords and role in _HORIZONTAL:
+            widths = cell_widths(ensemble[dim], str(role))
+        areas = areas * xr.Variable(dim, widths)
+    return areas
+
+
+def statistics_of(ensemble: xr.DataArray, truth: xr.DataArray, areas: xr.Variable) -> Statistics:
+    """Means by `areas` over the points that have a truth, along the other dimensions but `member`.
+
+    One field is read at a time, so that memory stays small.
+    """
+    others = {d: size for d, size in ensemble.sizes.items() if d not in ("member", *areas.dims)}
+    shape, found = tuple(others.values()), dict[str, np.ndarray]()
+    for index in np.ndindex(*shape):
+        where = dict(zip(others, index, strict=True))
+        actual = truth.variable.isel(where, missing_dims="ignore").set_dims(areas.sizes).values
+        known = np.isfinite(actual)
+        if not known.any():
+            continue
+        members = ensemble.variable.isel(where).transpose("member", *areas.dims).values[:, known]
+        if not np.isfinite(members).all():
+            raise InputError(
+                f"The ensemble's {ensemble.name!r} is NaN or infinite where the truth has values, "
+                "so a member has blown up or the land masks differ. Drop it, or mask the truth "
+                "alike."
+            )
+        fields = _tensor(members)[None, :, None], _tensor(actual[known])[None, None]
+        weights = _tensor(areas.values[known])
+        for key, value in statistics(*fields, weights / weights.sum()).items():
+            if key not in found:
+                found[key] = np.full(shape, np.nan)
+            found[key][index] = float(value)
+    if not found:
+        raise InputError(f"The truth of {ensemble.name!r} is NaN wherever the ensemble has values.")
+    return {key: torch.from_numpy(values) for key, values in found.items()}
+
+
+def stacked(parts: Sequence[Statistics], dim: int) -> Statistics:
+    return {key: torch.stack([part[key] for part in parts], dim) for key in parts[0]}
+
+
+def metrics_over(found: Statistics, members: int, dim: int | None = None) -> dict[str, Tensor]:
+    """The metrics of the forecasts along `dim`, or of them all."""
+    return metrics({key: values.nanmean(dim) for key, values in found.items()}, members)
+
+
+def _tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values.astype(np.float64))

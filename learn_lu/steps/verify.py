@@ -1,0 +1,99 @@
+"""Step 5: score every method on the test period, and diagnose its calibration."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.fit.methods import OURS
+from learn_lu.formats.ensemble_file import DETERMINISTIC
+from learn_lu.formats.pairs_file import PairsStore
+from learn_lu.formats.scores_file import Score
+from learn_lu.reading.steps import find_later
+from learn_lu.reading.times import elapsed
+from learn_lu.report.evaluation import Evaluation
+from learn_lu.steps.diagnostics import Diagnostics
+from learn_lu.steps.runtime import Runtime
+from learn_lu.steps.scores import Statistics, cell_areas, metrics_over, stacked, statistics_of
+from learn_lu.verify.bootstrap import block_interval
+
+
+def verify(
+    pairs: PairsStore,
+    ensembles: Mapping[str, xr.Dataset],
+    noise: xr.Dataset,
+    maps: xr.Dataset | None,
+    settings: dict[str, Any],
+    runtime: Runtime,
+) -> Evaluation:
+    """`ensembles` holds ours, the deterministic one and any baselines, from the same starts.
+
+    `settings` are the run's, by the command's keys. Their `seed` breaks ties among ranks.
+    """
+    ours, names, like = ensembles[OURS], pairs.names, runtime.like
+    leads, areas = ours["lead"].values, cell_areas(ours[names[0]])
+    diagnostics = Diagnostics(pairs, leads.tolist(), settings["seed"])
+    cases: dict[str, list[Statistics]] = {method: [] for method in ensembles}
+
+    def tensor(members: xr.Dataset) -> Tensor:
+        batch: Any = {dim: members.sizes[dim] for dim in ("lead", "member")}
+        return pairs.layout.read(members, names, batch, None).unflatten(0, (batch["lead"], -1))
+
+    tick = runtime.progress("verify", ours.sizes["start"])
+    truths = pairs.data[names].sel(role="truth").reset_coords(drop=True).drop_vars("time")
+    for index, row in enumerate(find_later(pairs.data["start"], ours["start"], 0, pairs.interval)):
+        rows = row + leads - 1
+        truth = truths.isel(time=rows).rename_dims(time="lead").compute()
+        forecasts = {m: store[names].isel(start=index).compute() for m, store in ensembles.items()}
+        for method, members in forecasts.items():
+            by_field = [statistics_of(members[name], truth[name], areas) for name in names]
+            cases[method].append(stacked(by_field, 1))
+        states = {method: tensor(members).to(like) for method, members in forecasts.items()}
+        diagnostics.add(pairs.raw("truth", rows), states)
+        tick()
+
+    found = {method: stacked(by_start, 0) for method, by_start in cases.items()}
+    scores = [row for m, store in ensembles.items() for row in _rows(m, store, found, pairs)]
+    return Evaluation(
+        pairs=pairs.data,
+        noise=noise,
+        maps=maps,
+        ensembles=dict(ensembles),
+        scores=pd.DataFrame(scores),
+        diagnostics=diagnostics.dataset(),
+        settings=settings,
+    )
+
+
+def _rows(
+    method: str, store: xr.Dataset, found: dict[str, Statistics], pairs: PairsStore
+) -> Iterator[Score]:
+    """Every score of one method, and for a baseline how far its CRPS lies above ours.
+
+    `found` is over (start, lead, channel). A baseline that blew up has only the first leads.
+    """
+    leads = store["lead"].values.tolist()
+    scores = metrics_over(found[method], store.sizes["member"], 0)
+    reference = found[DETERMINISTIC]["crps"].nanmean(0)[: len(leads)]
+    scores["skill"] = torch.where(reference > 0, 1 - scores["crps"] / reference, 0)
+    excess = found[method]["crps"] - found[OURS]["crps"][:, : len(leads)]
+    spacings = np.diff(elapsed(store["start"])) / pairs.interval
+    apart = float(np.median(spacings)) if spacings.size else 1.0
+    drifts = json.loads(store.attrs["invariant_drift"])
+
+    for i, lead in enumerate(leads):
+        generator = torch.Generator().manual_seed(lead)
+        bounds = block_interval(excess[:, i], round(lead / apart), generator) or ()
+        for c, name in enumerate(pairs.names):
+            for metric, values in scores.items():
+                yield Score(method, name, lead, metric, float(values[i, c]))
+            if method != OURS:
+                numbers = (float(x[c]) for x in (excess[:, i].mean(0), *bounds))
+                yield Score(method, name, lead, "crps_above_transport", *numbers)
+        for name, drift in drifts.items():
+            yield Score(method, name, lead, "invariant_drift", drift[i])
