@@ -36,10 +36,18 @@ class Estimate:
 class Estimator(ABC):
     """Forecasts and truths are (pair, channel, *space).
 
-    Once the estimator is `tuned`, a pair's map depends on no other pair.
+    Once the estimator is `tuned`, a pair's map depends on no other pair. `observed` is like
+    `truth`: 1 where both were observed and 0 where a gap was filled in, or None for no gaps.
     """
 
-    def tuned(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Self:
+    def tuned(
+        self,
+        forecast: Tensor,
+        truth: Tensor,
+        schema: Schema,
+        grid: Grid,
+        observed: Tensor | None = None,
+    ) -> Self:
         """This estimator with its open settings chosen from a few training pairs."""
         return self
 
@@ -47,7 +55,14 @@ class Estimator(ABC):
         """Refuse a problem that this estimator cannot solve, before any data are read."""
 
     @abstractmethod
-    def __call__(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Estimate: ...
+    def __call__(
+        self,
+        forecast: Tensor,
+        truth: Tensor,
+        schema: Schema,
+        grid: Grid,
+        observed: Tensor | None = None,
+    ) -> Estimate: ...
 
 
 def assess(
@@ -56,15 +71,17 @@ def assess(
     truth: Tensor,
     schema: Schema,
     converged: Tensor,
+    observed: Tensor | None = None,
     *,
     fitted: slice = slice(None),
     rescaled: Tensor | None = None,
 ) -> Estimate:
     """Measure what a map does for every field, whether or not it was `fitted` to it."""
+    counted = map_.grid.wet if observed is None else map_.grid.wet * observed
 
     def power(fields: Tensor) -> Tensor:
         # In SI units a square could leave the range of float32.
-        return map_.grid.mean((fields * map_.grid.wet).double().square())
+        return map_.grid.mean((fields * counted).double().square())
 
     before, after = power(forecast - truth), power(pull(forecast, map_, schema) - truth)
     size = schema.pool(power(truth))

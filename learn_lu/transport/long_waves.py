@@ -66,7 +66,7 @@ def long_step(misfit: Misfit, point: Point) -> Tensor:
         slopes = matrices.apply(undo, slopes.flatten(1, 2)).view(slopes.shape)
         responses.append((kind, sample(block), slopes.unbind(1)))
 
-    observed = sample(torch.ones_like(point.moved[:1]) * misfit.observed)
+    observed = sample(torch.ones_like(point.moved[:1]) * misfit.counted)
     root = (misfit.weights[..., None, None] * observed / len(waves.cells)).sqrt()
     left = root * sample(misfit.truth - point.moved)
     gram = left.new_empty(len(left), len(waves.places), len(waves.places))

@@ -59,11 +59,17 @@ class Misfit:
     shift: Tensor
     schema: Schema
     grid: Grid
-    observed: Tensor | float = 1.0
+    #: (pair, channel, *space): 0 in the cells that do not count. None if all do.
+    observed: Tensor | None = None
 
     @staticmethod
     def of(
-        forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid, smoothness: float
+        forecast: Tensor,
+        truth: Tensor,
+        schema: Schema,
+        grid: Grid,
+        smoothness: float,
+        observed: Tensor | None = None,
     ) -> "Misfit":
         if grid.has_land:
             forecast, truth = forecast * grid.wet, truth * grid.wet
@@ -83,7 +89,11 @@ class Misfit:
         lowest = 2 * math.pi / max(grid.shape) / grid.cell_size
         sensitivity = slope + 1e-3 * lowest**2 * (expansion + shear)
 
-        error = schema.pool(grid.mean((truth - forecast).square()))
+        if observed is None:
+            error = schema.pool(grid.mean((truth - forecast).square()))
+        else:
+            share = schema.pool(grid.mean(observed)).clamp(min=1e-6)
+            error = schema.pool(grid.mean(observed * (truth - forecast).square())) / share
         rounding = (4 * torch.finfo(error.dtype).eps) ** 2
         cells = (error / (sensitivity * grid.cell_size**2 + rounding)).amax(1).sqrt()
         # A field that happens to have no error must not get an infinite weight.
@@ -91,11 +101,15 @@ class Misfit:
         weights = 1 / (error + least + rounding)
         stiffness = torch.stack([(weights * x).sum(1) for x in (sensitivity, expansion, shear)], 1)
         penalty = smoothness * stiffness[:, 0]
-        return Misfit(forecast, truth, weights, stiffness, penalty, cells, schema, grid)
+        return Misfit(forecast, truth, weights, stiffness, penalty, cells, schema, grid, observed)
 
     @property
     def basis(self) -> Basis:
         return basis_of(self.grid)
+
+    @property
+    def counted(self) -> Tensor | float:
+        return 1.0 if self.observed is None else self.observed
 
     @property
     def negligible(self) -> float:
@@ -103,7 +117,8 @@ class Misfit:
         return 1e-4 * self.weights.shape[1]
 
     def take(self, pairs: Tensor) -> Self:
-        names = ("forecast", "truth", "weights", "stiffness", "penalty", "shift")
+        names: tuple[str, ...] = ("forecast", "truth", "weights", "stiffness", "penalty", "shift")
+        names = names if self.observed is None else (*names, "observed")
         return replace(self, **{name: getattr(self, name)[pairs] for name in names})
 
     def blurred(self, cells: float) -> "Misfit":
@@ -111,9 +126,9 @@ class Misfit:
         pair = (
             self.basis.smooth(x, cells * self.grid.cell_size) for x in (self.forecast, self.truth)
         )
-        coarse = Misfit.of(next(pair), next(pair), self.schema, self.grid, 1.0)
+        coarse = Misfit.of(next(pair), next(pair), self.schema, self.grid, 1.0, self.observed)
         smoothness = (self.penalty / self.stiffness[:, 0]).nan_to_num(1) + (2 * cells) ** 4
-        return replace(coarse, penalty=smoothness * coarse.penalty, observed=self.observed)
+        return replace(coarse, penalty=smoothness * coarse.penalty)
 
     def no_waves(self) -> Tensor:
         return self.forecast.new_zeros(len(self.forecast), self.grid.ndim, *self.basis.shape)
@@ -129,7 +144,7 @@ class Misfit:
             n = self.grid.ndim
             undo = self.grid.broadcast(torch.eye(n, dtype=waves.dtype, device=waves.device))
             moved, undo = self.forecast, undo.expand(len(waves), n, n, *self.grid.shape)
-        misfit = self.weights * self.grid.mean(self.observed * (moved - self.truth).square())
+        misfit = self.weights * self.grid.mean(self.counted * (moved - self.truth).square())
         roughness = (self.roughness * waves.square()).flatten(1).sum(1)
         error = misfit.sum(1)
         return Point(waves, moved, undo, error, error + self.penalty * roughness)
@@ -143,7 +158,7 @@ class Misfit:
             return lie(matrices.apply(point.inverse_deformation, delta))
 
         transpose = adjoint(response, point.inverse_deformation[:, 0])
-        weights = grid.broadcast(self.weights) * (self.observed * grid.weights)
+        weights = grid.broadcast(self.weights) * (self.counted * grid.weights)
         per_area = grid.wet / grid.weights.where(grid.weights > 0, 1)
 
         def pull_on_waves(misfit: Tensor) -> Tensor:

@@ -50,7 +50,14 @@ class Monge(Estimator):
         if grid.has_land:
             raise InputError("`monge` solves by FFT and cannot take land. Use `tensor` or `pot`.")
 
-    def __call__(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Estimate:
+    def __call__(
+        self,
+        forecast: Tensor,
+        truth: Tensor,
+        schema: Schema,
+        grid: Grid,
+        observed: Tensor | None = None,
+    ) -> Estimate:
         self.check(schema, grid)
         grid = grid.like(forecast)
         channel = find_density("monge", self.field, schema, grid)
@@ -59,7 +66,9 @@ class Monge(Estimator):
         unit = grid.broadcast(grid.mean(target))
         d, converged = self._solve(source / unit, target / unit, grid)
         map_ = Map(d, grid)
-        return assess(map_, forecast, truth, schema, converged, fitted=channel, rescaled=rescaled)
+        return assess(
+            map_, forecast, truth, schema, converged, observed, fitted=channel, rescaled=rescaled
+        )
 
     def _solve(self, source: Tensor, target: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         basis = basis_of(grid)

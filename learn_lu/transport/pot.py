@@ -58,7 +58,14 @@ class Sinkhorn(Estimator):
                 f"square; this grid has {cells:,}. Use `monge`, which finds the same map."
             )
 
-    def __call__(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Estimate:
+    def __call__(
+        self,
+        forecast: Tensor,
+        truth: Tensor,
+        schema: Schema,
+        grid: Grid,
+        observed: Tensor | None = None,
+    ) -> Estimate:
         self.check(schema, grid)
         channel = find_density("pot", self.field, schema, grid)
         name, target = schema.names[channel.start], truth[:, channel].double()
@@ -82,7 +89,9 @@ class Sinkhorn(Estimator):
             )
             d[pair][:, wet] = torch.linalg.vecdot(paths, change)
         map_, rescaled = Map(d.to(truth.dtype), grid), rescaled.to(truth.dtype)
-        return assess(map_, forecast, truth, schema, converged, fitted=channel, rescaled=rescaled)
+        return assess(
+            map_, forecast, truth, schema, converged, observed, fitted=channel, rescaled=rescaled
+        )
 
     def _plan(
         self, here: Tensor, there: Tensor, cost: Tensor, kernel: Tensor

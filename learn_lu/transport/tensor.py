@@ -46,15 +46,24 @@ class TensorFit(Estimator):
         if self.smoothness is not None and not 0 < self.smoothness < math.inf:
             raise InputError(f"`smoothness` must be positive or None, got {self.smoothness}.")
 
-    def tuned(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Self:
+    def tuned(
+        self,
+        forecast: Tensor,
+        truth: Tensor,
+        schema: Schema,
+        grid: Grid,
+        observed: Tensor | None = None,
+    ) -> Self:
         if self.smoothness is not None:
             return self
         grid = grid.like(forecast)
-        held_out = _held_out(grid, forecast.shape[1])
-        whole = Misfit.of(forecast, truth, schema, grid, 1.0)
+        whole = Misfit.of(forecast, truth, schema, grid, 1.0, observed)
+        held_out = _held_out(grid, forecast.shape[1]).expand_as(truth) * whole.counted
         scores: list[float] = []
         for smoothness in CANDIDATES:
-            misfit = replace(whole, observed=1 - held_out, penalty=whole.penalty * smoothness)
+            misfit = replace(
+                whole, observed=whole.counted - held_out, penalty=whole.penalty * smoothness
+            )
             map_ = Map(self._solve(misfit)[0], grid)
             if scores and map_.folded.double().mean() > 0.5:
                 break
@@ -67,10 +76,17 @@ class TensorFit(Estimator):
         index = next((i for i, score in enumerate(scores) if score <= 1.01 * min(scores)), 0)
         return replace(self, smoothness=CANDIDATES[index])
 
-    def __call__(self, forecast: Tensor, truth: Tensor, schema: Schema, grid: Grid) -> Estimate:
-        smoothness = self.tuned(forecast, truth, schema, grid).smoothness
+    def __call__(
+        self,
+        forecast: Tensor,
+        truth: Tensor,
+        schema: Schema,
+        grid: Grid,
+        observed: Tensor | None = None,
+    ) -> Estimate:
+        smoothness = self.tuned(forecast, truth, schema, grid, observed).smoothness
         assert smoothness is not None
-        misfit = Misfit.of(forecast, truth, schema, grid.like(forecast), smoothness)
+        misfit = Misfit.of(forecast, truth, schema, grid.like(forecast), smoothness, observed)
         d, converged = self._solve(misfit)
         map_ = Map(d, grid)
         for factor in (4, 16, 64, 256, 1024):
@@ -81,7 +97,7 @@ class TensorFit(Estimator):
                 replace(again, penalty=factor * again.penalty)
             )
             map_ = Map(d, grid)
-        return assess(map_, forecast, truth, schema, converged)
+        return assess(map_, forecast, truth, schema, converged, observed)
 
     def _solve(self, misfit: Misfit) -> tuple[Tensor, Tensor]:
         """The long waves first. Only pairs that they leave unexplained go on to the short ones."""
