@@ -1,6 +1,9 @@
 """Fields carried by the winds or currents that are among them."""
 
+import copy
+import logging
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +17,9 @@ from learn_lu.geometry.tensors import DENSITY, NAMED_TYPES, SCALAR, Field, Schem
 from learn_lu.models.base import Model, count_steps
 from learn_lu.models.options import non_negative, positive_or_none
 from learn_lu.models.trajectories import MOST_STRAIN, Departure, departure, strain_rate
+from learn_lu.units import StateUnits
 
+log = logging.getLogger(__name__)
 # More steps would only resolve draws, which real winds do not form.
 MOST_STEPS = 8
 
@@ -35,8 +40,8 @@ class Advection(Model):
 
     Args:
         tensors: The fields and their types, the velocity among them.
-        velocity: The names of its components, x first. They are in length/time; on the sphere,
-            m/s east and north.
+        velocity: The names of its components, x first. On the sphere they point east and
+            north. Without `units`, they are in the axes' length per time; m/s on the sphere.
         share: The part of the velocity at which features move.
         smoothing: The standard deviation of a Gaussian filter on w, as a length; metres on the
             sphere. About an eddy's size makes eddies drift with their surroundings, where the
@@ -61,12 +66,26 @@ class Advection(Model):
         self.share = non_negative("share", share)
         self.smoothing = non_negative("smoothing", smoothing)
         self.step = positive_or_none("step", step)
+        #: What turns each component into the axes' length per time.
+        self.scales = (1.0,) * len(self.velocity)
         names = Schema.parse(tensors, len(self.velocity)).names
         if missing := [name for name in self.velocity if name not in names]:
             raise InputError(
                 f"Advection needs the velocity {missing} among the fields, which are {names}. "
                 "Add it to them, or name its components, x first, in `velocity` (model.velocity)."
             )
+
+    def in_units(self, units: StateUnits) -> Self:
+        given = [units.fields.get(name) for name in self.velocity]
+        if any(given) and None in (units.length, units.time):
+            log.warning(
+                "The velocity is in %s, but the %s have no units, so they are taken to be in %s.",
+                next(filter(None, given)),
+                *(("axes", "metres") if units.length is None else ("times", "seconds")),
+            )
+        model = copy.copy(self)
+        model.scales = tuple(units.to_speed(name).scale for name in self.velocity)
+        return model
 
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         if len(self.velocity) != grid.ndim:
@@ -123,6 +142,8 @@ class Advection(Model):
 
     def _steering(self, state: Tensor, schema: Schema, grid: Grid) -> Tensor:
         velocity = _channels(state, schema, self.velocity)
+        if any(scale != 1 for scale in self.scales):
+            velocity = velocity * grid.broadcast(velocity.new_tensor(self.scales))
         width = self.smoothing
         if "pole" in grid.axes[-1].ends and not self._is_steady(schema):
             # A velocity that stretches itself is unstable on the narrow cells round a pole.

@@ -1,6 +1,8 @@
 """The barotropic vorticity equation on the whole sphere, by the spectral transform method."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,6 +17,7 @@ from learn_lu.geometry.sphere import Sphere
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.models.base import Model, count_steps, runge_kutta
 from learn_lu.models.options import non_negative, positive_or_none, whole_number
+from learn_lu.units import StateUnits, conversion
 
 EARTH_ROTATION = 7.292115e-5
 HOUR = 3600.0
@@ -73,12 +76,20 @@ class BarotropicVorticity(Model):
         self.tail_time = positive_or_none("tail_time", tail_time)
         self.deformation_radius = positive_or_none("deformation_radius", deformation_radius)
         self.rotation = non_negative("rotation", rotation)
+        #: What turns the data's vorticity into 1/s, and their unit of time into seconds.
+        self.scale, self.seconds = 1.0, 1.0
+
+    def in_units(self, units: StateUnits) -> Self:
+        name, model = self.schema(Sphere.whole(4, 4)).names[0], copy.copy(self)
+        model.scale = conversion(units.fields.get(name), "s-1", repr(name), "a vorticity").scale
+        model.seconds = conversion(units.time, "s", "the times", "the model's").scale
+        return model
 
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         self.schema(grid).split(state)  # Names the channel if there are others.
         sphere = _whole_sphere(grid).like(state)
         waves = sphere.cached((_Waves, self.truncation), lambda: _Waves(sphere, self.truncation))
-        start = waves.fit(state[:, 0])
+        start, dt = self.scale * waves.fit(state[:, 0]), self.seconds * dt
         if self.step is None:
             counts = (dt * waves.frequency(start, self.rotation) / STABLE_PHASE).ceil().clamp(min=1)
             rounds = int(counts.max())
@@ -105,7 +116,7 @@ class BarotropicVorticity(Model):
             half_decay = (-step / 2 * rate).exp()
             vorticity = half_decay * runge_kutta(tendency, half_decay * vorticity, step, 1)
         kept = math.exp(-dt / self.tail_time) if self.tail_time else 1.0
-        return kept * state + waves.given.synthesise(vorticity - kept * start)[:, None]
+        return kept * state + waves.given.synthesise(vorticity - kept * start)[:, None] / self.scale
 
     def _damping_rate(self, degree: Tensor) -> Tensor:
         top = self.truncation

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import Self
 
 from torch import Tensor, nn
 
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import DENSITY, Schema, Tensors
+from learn_lu.units import StateUnits
 
 Operation = Callable[[Tensor, Schema], Tensor]
 # Shu and Osher's third-order scheme, as x ← x₀ + weight (x − x₀ + dt f(x)).
@@ -26,6 +28,10 @@ class Model(nn.Module):
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         """The state `dt` later."""
         raise NotImplementedError(f"{type(self).__name__} needs a method forward(state, grid, dt).")
+
+    def in_units(self, units: StateUnits) -> Self:
+        """This model for data in these units. Override it to convert them, or to refuse them."""
+        return self
 
     def schema(self, grid: Grid) -> Schema:
         return Schema.parse(self.tensors, grid.ndim)

@@ -1,6 +1,7 @@
 """Thermal shallow water on the periodic plane or in a channel."""
 
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from learn_lu.kernels.fusion import fused
 from learn_lu.kernels.stencil import HALO
 from learn_lu.models.base import STAGE_WEIGHTS, Model, Operation, count_steps
 from learn_lu.models.initial_states import jets
+from learn_lu.units import StateUnits
 
 _CONSERVED = Schema.all_of(DENSITY, ["mass", "energy", "momentum_x", "momentum_y"])
 _CROSS = [(0, 0)] + [shift for o in (-2, -1, 1, 2) for shift in ((o, 0), (0, o))]
@@ -52,6 +54,16 @@ class ThermalShallowWater(Model):
         self.tensors = {"h": "density", "theta": "n_vector", "u": "scalar", "v": "scalar"}
         self.coriolis, self.kappa, self.pressure = coriolis, kappa, pressure
         self.relaxation, self.damping, self.step = relaxation, damping, step
+
+    def in_units(self, units: StateUnits) -> Self:
+        for name in ("u", "v"):
+            if units.length and units.time and units.to_speed(name).changes:
+                raise InputError(
+                    f"Thermal shallow water needs one system of units, but {name!r} is in "
+                    f"{units.fields[name]!r}, the axes in {units.length!r} and time in "
+                    f"{units.time!r}. Convert the axes or the fields."
+                )
+        return self
 
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         grid = grid.like(state)
