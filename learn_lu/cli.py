@@ -7,7 +7,6 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,13 +14,13 @@ import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from learn_lu.errors import InputError
+from learn_lu.hydra_input import accept_any_header, for_hydra
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.folder import Folder
 from learn_lu.pipeline.run import run
@@ -35,8 +34,9 @@ CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.
 _FILE_ERRORS = (
     *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
     *(errno.EACCES, errno.EROFS),
-    *(errno.ENOTDIR, errno.EEXIST),
+    *(errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG),
 )
+_NO_MEMORY = "can't allocate memory|out of memory|bad_alloc"
 
 ConfigStore.instance().store("schema", Config)
 
@@ -74,7 +74,10 @@ def _mistakes_as_messages() -> Iterator[None]:
         sys.exit(f"learn-lu: {error}")
     except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
         sys.exit(f"learn-lu: {_explain_setting(error)}")
-    except MemoryError as error:
+    except (MemoryError, RuntimeError) as error:
+        # torch has no error of its own for the CPU's memory.
+        if isinstance(error, RuntimeError) and not re.search(_NO_MEMORY, str(error)):
+            raise
         sys.exit(f"learn-lu: Out of memory ({error}). Use fewer members, steps or cells.")
     except OSError as error:
         if error.errno not in _FILE_ERRORS:
@@ -91,8 +94,8 @@ def _mistakes_as_messages() -> Iterator[None]:
 def _run_with_hydra() -> None:
     # Hydra then leaves the errors to us.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    sys.argv[1:] = map(_accept_quoted_keys, sys.argv[1:])
-    _accept_byte_order_marks()
+    sys.argv[1:] = for_hydra(sys.argv[1:])
+    accept_any_header()
     hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(job)()
 
 
@@ -150,27 +153,13 @@ def _subcommand() -> None:
         print(describe(files[0] if len(files) == 1 else files, **options))
 
 
-def _accept_quoted_keys(argument: str) -> str:
-    """Hydra's grammar has no quoted keys, so {"u,v":vector} must reach it as {u\\,v:vector}."""
-    if not argument.lstrip("+").startswith("data.tensors="):
-        return argument
-    quoted = r"""(["'])([^"']+)\1(?=\s*:)"""
-    return re.sub(quoted, lambda key: re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", key[2]), argument)
-
-
-@cache
-def _accept_byte_order_marks() -> None:
-    """After the mark that Windows editors write, Hydra silently misses `# @package _global_`."""
-    source: Any = ConfigSource
-    read = source._get_header_dict
-    source._get_header_dict = staticmethod(lambda text: read(text.removeprefix("\ufeff")))
-
-
 def _explain_setting(error: Exception) -> str:
     """Hydra's message, less what concerns its insides. Its advice to add a + would only mislead."""
     text = str(error).strip()
     if isinstance(error, MissingMandatoryValue):
         text = f"{error.full_key} needs a value."
+    if "Key 'experiment' not in" in text:
+        text += "\nAn experiment's file needs `# @package _global_` as its first line."
     if error.__cause__ is not None and str(error.__cause__).strip() not in text:
         text += f"\n{error.__cause__}"
     clutter = ("full_key:", "object_type=", "reference_type=", "To append to your config use")
