@@ -1,20 +1,22 @@
 """Archived forecasts: fields over initial time and lead, as in WeatherBench 2."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import find_dim, role_of
+from learn_lu.reading.axes import role_of
 from learn_lu.reading.backends import Part, open_parts
+from learn_lu.reading.dates import as_dates
 from learn_lu.reading.merging import Piece, join_pieces, sort_unique
 from learn_lu.reading.opening import assemble, chosen_names, extract, obstacle_to_reading
 from learn_lu.reading.selection import listing
 from learn_lu.reading.sources import Source
-from learn_lu.reading.times import calendar_of, elapsed
+from learn_lu.reading.times import MONTH, MONTH_SLACK, calendar_of, elapsed
+from learn_lu.reading.valid_time import timing_names, timing_of
 
 # In intervals: above float32 rounding of long leads, and below a minute in a day.
 _TOLERANCE = 2e-4
@@ -33,6 +35,7 @@ def open_forecasts(
     member: int | str | None = None,
     region: Mapping[str, Sequence[float]] | None = None,
     coarsen: int = 1,
+    infer_missing: bool = True,
 ) -> xr.Dataset:
     """Open forecasts lazily, over (time, lead, lat, lon) or (time, lead, y, x).
 
@@ -50,7 +53,8 @@ def open_forecasts(
         raise InputError(f"`interval` must be a positive number of seconds, not {interval!r}.")
     parts = open_parts(source)
     arrays = [_gather(parts, name, float(interval)) for name in chosen_names(parts, variables)]
-    data = assemble(arrays, level=level, member=member, region=region, coarsen=coarsen)
+    choices = {"level": level, "member": member, "region": region, "coarsen": coarsen}
+    data = assemble(arrays, **choices, infer_missing=infer_missing)
     return data.assign_attrs(interval=float(interval))
 
 
@@ -60,12 +64,13 @@ def _gather(parts: Sequence[Part], name: str, interval: float) -> xr.DataArray:
     for part in parts:
         if name not in part.data.data_vars:
             continue
-        array = _on_start_and_lead(extract(part, name), part.label)
+        array = _on_start_and_lead(extract(part, name), part)
         offered.update(array["lead"].values.tolist())
         dated = calendar_of(array["time"]) is not None
         counts = array["lead"].values / interval
         whole = np.round(counts)
-        kept = np.flatnonzero((whole >= 1) & (np.abs(counts - whole) <= _TOLERANCE))
+        tolerance = MONTH_SLACK / interval if dated and interval % MONTH == 0 else _TOLERANCE
+        kept = np.flatnonzero((whole >= 1) & (np.abs(counts - whole) <= tolerance))
         if kept.size:
             array = array.isel(lead=kept).assign_coords(lead=whole[kept].astype(np.int64))
             for dim in ("time", "lead"):
@@ -82,11 +87,19 @@ def _gather(parts: Sequence[Part], name: str, interval: float) -> xr.DataArray:
     return join_pieces(pieces)
 
 
-def _on_start_and_lead(array: xr.DataArray, label: str) -> xr.DataArray:
+def _on_start_and_lead(array: xr.DataArray, part: Part) -> xr.DataArray:
     """`array` with the dimensions `time` and `lead`, the latter in the units of `elapsed`."""
-    where = f"{array.name!r} in {label}"
-    start = _start(array, where)
-    lead = _lead(array, start, where)
+    where = f"{array.name!r} in {part.label}"
+    # Our own ensembles count their leads in intervals.
+    timing = timing_of(array, part.data.attrs.get("interval"), where)
+    start, lead = timing.start, timing.lead
+    if start is None and lead is None and timing.valid is not None:
+        raise InputError(f"{where} has no lead axis among {array.dims}. {_LAYOUT}")
+    if start is None or start.ndim > 1:
+        raise InputError(f"{where} has no initial time among {list(array.coords)}. {_LAYOUT}")
+    start = xr.DataArray(as_dates(start.variable, start.name, where))
+    if lead is None or lead.ndim > 1:
+        raise InputError(f"{where} has no lead axis among {array.dims}. {_LAYOUT}")
     if start.ndim and start.dims == lead.dims:
         raise InputError(f"{where} has a single lead for each initial time. {_LAYOUT}")
     if not start.size or start.isnull().any():
@@ -95,7 +108,7 @@ def _on_start_and_lead(array: xr.DataArray, label: str) -> xr.DataArray:
     spent = [
         name
         for name, coord in array.coords.items()
-        if role_of(array, name) in ("time", "lead") or set(coord.dims) & {*start.dims, *lead.dims}
+        if name in timing_names(array) or set(coord.dims) & {*start.dims, *lead.dims}
     ]
     array = array.drop_vars(spent)
     for new, axis in (("lead", lead), ("time", start)):
@@ -104,7 +117,7 @@ def _on_start_and_lead(array: xr.DataArray, label: str) -> xr.DataArray:
             array.rename({axis.dims[0]: f"_{new}"}) if axis.ndim else array.expand_dims(f"_{new}")
         )
     array = array.rename(_time="time", _lead="lead")
-    array = array.assign_coords(time=np.atleast_1d(start.values))
+    array = array.assign_coords(time=("time", np.atleast_1d(start.values), _units(start)))
     obstacle = obstacle_to_reading(array.isel(lead=slice(1)))
     if obstacle:
         raise InputError(f"{where} {obstacle}")
@@ -112,40 +125,5 @@ def _on_start_and_lead(array: xr.DataArray, label: str) -> xr.DataArray:
     return array.assign_coords(lead=np.atleast_1d(lead.values)).transpose("time", "lead", ...)
 
 
-def _start(array: xr.DataArray, where: str) -> xr.DataArray:
-    times = [n for n, c in array.coords.items() if role_of(array, n) == "time" and c.ndim < 2]
-
-    def is_declared(name: Hashable) -> bool:
-        names = (str(name), array[name].attrs.get("standard_name"))
-        return "forecast_reference_time" in names or str(name).startswith("init")
-
-    candidates = [*filter(is_declared, times), *(n for n in times if n != "valid_time")]
-    if not candidates:
-        raise InputError(f"{where} has no initial time among {list(array.coords)}. {_LAYOUT}")
-    return array[candidates[0]]
-
-
-def _lead(array: xr.DataArray, start: xr.DataArray, where: str) -> xr.DataArray:
-    leads = [n for n, c in array.coords.items() if role_of(array, n) == "lead" and c.ndim < 2]
-    name = find_dim(array, "lead") or next(iter(leads), None)
-    dated = calendar_of(start) is not None
-    if name is None:
-        # One file for each start, along valid times.
-        valid = find_dim(array, "time")
-        if (
-            start.ndim
-            or valid not in array.coords
-            or calendar_of(array[valid]) != calendar_of(start)
-        ):
-            raise InputError(f"{where} has no lead axis among {array.dims}. {_LAYOUT}")
-        times = xr.DataArray(np.append(start.values, array[valid].values))
-        return xr.DataArray(elapsed(times)[1:], dims=[valid])
-    lead = array[name]
-    if lead.dtype.kind == "m":
-        return xr.DataArray(lead.values / np.timedelta64(1, "s"), dims=lead.dims)
-    if dated or name not in array.coords or lead.dtype.kind not in "fiu":
-        raise InputError(
-            f"The lead {name!r} of {where} has no unit of time. Give it values and `units`, such "
-            "as 'hours'."
-        )
-    return xr.DataArray(lead.values.astype(float), dims=lead.dims)
+def _units(time: xr.DataArray) -> dict[str, str]:
+    return {key: value for key, value in time.attrs.items() if key == "units"}

@@ -1,7 +1,7 @@
 """Which dimension is which: by CF attributes first, then by the usual names."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
@@ -11,6 +11,8 @@ import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
 from learn_lu.errors import InputError
+from learn_lu.reading.dates import claims_dates
+from learn_lu.units import is_length, stated
 
 Role = Literal["lon", "lat", "x", "y", "z", "time", "member", "lead"]
 
@@ -46,7 +48,7 @@ _USUAL_NAMES: dict[Role, str] = {
     "time": r"n?t|times?|time_?(\d+|step|counter)|(valid|ocean|init|forecast_reference)_time"
     r"|initial_time(\d\w*)?|date(time)?",
     "member": r"number|realizations?|members|ens(emble)?(_?member)?|member_id",
-    "lead": r"step|lead_?time|prediction_timedelta|forecast_(period|time\d)",
+    "lead": r"step|lead_?time|prediction_timedelta|forecast_?(period|hour|time\d)|fh(ou)?r",
 }
 _REGRID = (
     "learn-lu needs a latitude-longitude or Cartesian grid with one coordinate for each "
@@ -127,9 +129,18 @@ def role_by_description(name: Hashable, variable: xr.Variable | None) -> Role | 
         return "x" if role == "lon" else "y"
     if role in ("x", "y") and units.startswith("deg"):
         return "lon" if role == "x" else "lat"
-    if role is None and variable is not None and (" since " in units or _holds_dates(variable)):
-        return "time"
+    if role is None and variable is not None:
+        if claims_dates(text) or _holds_dates(variable):
+            return "time"
+        if variable.dims == (name,) and (variable.dtype.kind == "m" or units in ("hours", "days")):
+            return "lead"
     return role
+
+
+def is_projected(ds: xr.Dataset | xr.DataArray, dims: Sequence[Hashable]) -> bool:
+    """Whether x and y are among `dims` as distances, which makes any latitudes mere labels."""
+    roles = {role_of(ds, d) for d in dims if d in ds.coords and is_length(stated(ds[d].attrs))}
+    return roles >= {"x", "y"}
 
 
 def _holds_dates(variable: xr.Variable) -> bool:
@@ -166,13 +177,15 @@ def _refuse_irregular_grid(ds: xr.Dataset | xr.DataArray) -> None:
     if not lons or not lats or (set(lons) & set(ds.dims) and set(lats) & set(ds.dims)):
         return
     lon, lat = variables[lons[0]], variables[lats[0]]
+    if is_projected(ds, [*lon.dims, *lat.dims]):
+        return
     where = f"{lats[0]!r} and {lons[0]!r} vary over {lon.dims}"
     if lon.ndim > 1:
         roms = any(str(dim).startswith("xi_") for dim in lon.dims)
         kind = "curvilinear, staggered ROMS" if roms else "curvilinear"
         raise InputError(
             f"The data are on a {kind} grid: {where}. {_REGRID} If the grid is even in its own "
-            "projection, you may instead drop those two coordinates to treat it as a plane."
+            "projection, give x and y their values and units of length to make it a plane."
         )
     if lon.dims == lat.dims:
         fields = ds.data_vars.values() if isinstance(ds, xr.Dataset) else [ds]

@@ -16,9 +16,12 @@ from zarr.errors import ContainsArrayError, GroupNotFoundError
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import role_by_description
 from learn_lu.reading.decoding import decode
+from learn_lu.reading.grib import open_grib, told_apart
 from learn_lu.reading.netcdf3 import check_complete
 from learn_lu.reading.sources import Source, expand, format_of, is_url
 from learn_lu.reading.stacking import Concatenated, RawFile, runs
+from learn_lu.reading.times import of_one_kind
+from learn_lu.reading.zips import unzip
 
 _CHUNK_BYTES = 16 * 2**20
 # Opening a file costs more than reading a small field, and a short slice should open few.
@@ -37,8 +40,8 @@ class Part:
 
 def open_parts(source: Source, storage_options: Mapping[str, Any] | None = None) -> list[Part]:
     """Everything that `source` names. Only coordinates are read."""
-    parts, netcdf = [], []
-    for index, item in enumerate(expand(source)):
+    parts, netcdf, gribs = [], [], []
+    for index, item in enumerate(_unzipped(expand(source))):
         if not isinstance(item, str):
             label = f"dataset {index + 1}"
             parts.append(Part(label, decode(as_dataset(item), label)))
@@ -48,16 +51,21 @@ def open_parts(source: Source, storage_options: Mapping[str, Any] | None = None)
                 case "Zarr":
                     parts.append(_part(_open_zarr(item, storage_options), item))
                 case "GRIB":
-                    parts += [_part(raw, item) for raw in _open_grib(item)]
+                    gribs += [(item, raw) for raw in open_grib(item)]
+                case "zip":
+                    raise InputError(f"{item} is a zip within a zip. Unpack the outer one.")
                 case name:
                     if name == "netCDF3":
                         check_complete(Path(item))
                     netcdf.append(_open_netcdf(item))
+    for path, raw in told_apart(gribs):
+        with _reporting(path):
+            parts.append(_part(raw, path))
     for run in runs(netcdf, _reporting):
         label = run[0].location + (f" to {Path(run[-1].location).name}" if run[1:] else "")
         with _reporting(label):
             parts.append(_part(_stacked(run), label))
-    return parts
+    return _with_one_kind_of_date(parts)
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -65,6 +73,32 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(data, xr.Dataset):
         return data
     return data.to_dataset(name="field" if data.name is None else data.name)
+
+
+def _unzipped(items: Sequence[Any]) -> Iterator[Any]:
+    for item in items:
+        if isinstance(item, str):
+            with _reporting(item):
+                files = unzip(Path(item)) if format_of(item) == "zip" else [item]
+            yield from files
+        else:
+            yield item
+
+
+def _with_one_kind_of_date(parts: Sequence[Part]) -> list[Part]:
+    places = [
+        (index, name, coord)
+        for index, part in enumerate(parts)
+        for name, coord in part.data.coords.variables.items()
+        if coord.dtype.kind in "MO"
+    ]
+    axes = [coord.values for *_, coord in places]
+    result = list(parts)
+    for (index, name, coord), old, new in zip(places, axes, of_one_kind(axes), strict=True):
+        if new is not old:
+            data = result[index].data.assign_coords({name: (coord.dims, new, coord.attrs)})
+            result[index] = Part(result[index].label, data)
+    return result
 
 
 def _part(raw: xr.Dataset, label: str) -> Part:
@@ -116,14 +150,23 @@ def _open_netcdf(path: str) -> RawFile:
             for name, values in _read_text(path, texts).items():
                 variables[name] = xr.Variable(variables[name].dims, values, variables[name].attrs)
         for name, variable in variables.items():
-            declared = variable.attrs.keys() & {"_FillValue", "missing_value"}
-            if variable.dtype.kind == "f" and name not in variable.dims and not declared:
-                # Steps that were never written hold 9.97e36, which xarray takes for data.
-                fill = netCDF4.default_fillvals[f"f{variable.dtype.itemsize}"]
-                variable.attrs["_FillValue"] = variable.dtype.type(fill)
+            if name not in variable.dims:
+                _declare_default_fill(variable)
             if variable.ndim < 2:
                 variable.load()
     return RawFile(path, variables, attrs)
+
+
+def _declare_default_fill(variable: xr.Variable) -> None:
+    """Steps that were never written hold netCDF's own fill value, which xarray takes for data."""
+    kind, size = variable.dtype.kind, variable.dtype.itemsize
+    # Bytes use their whole range, and a mask of integers should stay one.
+    packed = "scale_factor" in variable.attrs or variable.ndim > 2
+    field = kind == "f" or (kind in "iu" and size > 1 and packed)
+    if field and not variable.attrs.keys() & {"_FillValue", "_Unsigned"}:
+        variable.attrs["_FillValue"] = variable.dtype.type(
+            netCDF4.default_fillvals[f"{kind}{size}"]
+        )
 
 
 def _read_text(path: str, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -158,25 +201,11 @@ def _stacked(run: Sequence[RawFile]) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attrs)
 
 
-def _open_grib(path: str) -> list[xr.Dataset]:
-    try:
-        import cfgrib
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is GRIB, which needs cfgrib and ecCodes: `pip install 'learn-lu[grib]'`."
-        ) from error
-    # An index would be a pickle beside the user's file, and by default cfgrib skips bad messages.
-    options = {"indexpath": "", "errors": "raise"}
-    try:
-        return [xr.open_dataset(path, engine="cfgrib", backend_kwargs=options, **_UNDECODED)]
-    except cfgrib.DatasetBuildError:
-        # The variables differ in their kind of level or step.
-        return cfgrib.open_datasets(path, backend_kwargs=options, cache=False)
-
-
 def _open_zarr(location: str, storage_options: Mapping[str, Any] | None) -> xr.Dataset:
     options = dict(storage_options) if storage_options and is_url(location) else None
-    group = zarr.open_group(location, mode="r", storage_options=options)
+    # As text, a local path with "::" in it would be taken for a chain of URLs.
+    store = location if is_url(location) else Path(location)
+    group = zarr.open_group(store, mode="r", storage_options=options)
     for name, array in group.arrays():
         metadata = array.metadata.to_dict()
         codecs = [metadata.get(key) for key in ("codecs", "filters", "compressor")]

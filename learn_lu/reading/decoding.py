@@ -1,17 +1,19 @@
 """CF decoding, and repairs for the ways in which common archives depart from CF."""
 
+import contextlib
 import re
-from typing import Any
+import warnings
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import role_of
+from learn_lu.reading.axes import is_projected, role_of
+from learn_lu.reading.dates import as_dates, as_durations, claims_dates
+from learn_lu.reading.spacing import is_even
+from learn_lu.reading.times import calendar_of
 
 _DEGREES = {"lat": "degrees_north", "lon": "degrees_east"}
-_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
 
 def decode(raw: xr.Dataset, label: str) -> xr.Dataset:
@@ -21,8 +23,11 @@ def decode(raw: xr.Dataset, label: str) -> xr.Dataset:
         for key in ("Unit", "Units", "unit", "UNITS"):
             if key in variable.attrs and "units" not in variable.attrs:
                 variable.attrs["units"] = variable.attrs.pop(key)
+        _repair_packing(variable)
     data = _apply_text_reference_time(data)
-    data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*multiple fill values")
+        data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
     return _index_by_position(_decode_times(data, label))
 
 
@@ -35,6 +40,24 @@ def merge_expver(data: xr.Dataset) -> xr.Dataset:
     for index in range(1, data.sizes["expver"]):
         merged = merged.fillna(data.isel(expver=index, drop=True))
     return merged
+
+
+def _repair_packing(variable: xr.Variable) -> None:
+    """Numbers that are stored as text, or in double precision beside single-precision values."""
+    if variable.dtype.kind not in "fiu":
+        return
+    for key in variable.attrs.keys() & {"missing_value", "scale_factor", "add_offset"}:
+        value = variable.attrs[key]
+        try:
+            value = float(value.rstrip("fF")) if isinstance(value, str) else value
+        except ValueError:
+            if key == "missing_value":
+                del variable.attrs[key]
+            continue
+        if key == "missing_value" and variable.dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                value = np.asarray(value).astype(variable.dtype)[()]
+        variable.attrs[key] = value
 
 
 def _apply_text_reference_time(data: xr.Dataset) -> xr.Dataset:
@@ -53,61 +76,29 @@ def _apply_text_reference_time(data: xr.Dataset) -> xr.Dataset:
 
 
 def _decode_times(data: xr.Dataset, label: str) -> xr.Dataset:
-    """Decode coordinates alone, so that a field in seconds, such as wave period, stays a number."""
+    """Decode coordinates alone, so that a field in seconds, such as wave period, stays a number.
+
+    What cannot be read is left as it is, and is refused only if it turns out to be needed.
+    """
     decoded = {}
     for name, variable in data.variables.items():
-        units = str(variable.attrs.get("units", ""))
-        dated, role = " since " in units, role_of(data, name)
-        timed = dated or role == "lead"
-        if not timed or variable.dtype.kind not in "fiu":
-            continue
-        if name not in data.coords and (role != "time" or variable.ndim > 1):
-            continue
-        calendar = variable.attrs.get("calendar", "standard")
-        if units.startswith("year") or (units.startswith("month") and calendar != "360_day"):
-            continue  # These have no fixed length, so they stay plain numbers.
-        if dated and name in data.dims and not (np.abs(variable.values) < 1e30).all():
-            raise InputError(
-                f"The time axis {name!r} of {label} has missing values, as when a run stops "
-                "while writing. Cut those steps from the file."
-            )
-        try:
-            time = xr.decode_cf(
-                xr.Dataset({"t": _without_jitter(variable.to_base_variable())}),
-                decode_timedelta=True,
-            )
-            values: Any = time["t"].values
-        except (ValueError, OverflowError) as error:
-            raise InputError(
-                f"Cannot read {name!r} in {label} as dates, with units {units!r} and calendar "
-                f"{calendar!r}. Give it CF units such as 'hours since 2026-01-01'."
-            ) from error
-        if variable.dtype.kind == "f" and values.dtype.kind == "M":
-            # Fractions of a day miss the hour by a microsecond, differently in each file.
-            values = pd.DatetimeIndex(values.ravel()).round("ms").values.reshape(values.shape)
-        decoded[name] = xr.Variable(variable.dims, values, time["t"].attrs)
+        role, plain = role_of(data, name), variable.to_base_variable()
+        if name in data.coords and role == "lead":
+            decoded[name] = as_durations(plain)
+        elif (role == "time" and variable.ndim < 2) or (
+            name in data.coords and claims_dates(variable.attrs)
+        ):
+            with contextlib.suppress(InputError):
+                plain = as_dates(plain, name, label)
+            # A bare dimension has nothing else to tell its times, so even unread they count.
+            sole = plain.ndim == 1 and plain.dims[0] not in data.coords and _is_dated(plain)
+            if name in data.coords or sole or calendar_of(xr.DataArray(plain)):
+                decoded[name] = plain
     return data.assign_coords(decoded)
 
 
-def _without_jitter(time: xr.Variable) -> xr.Variable:
-    """Dates on the hour, minute or second, if the stored floats cannot be told from those.
-
-    After 25 years, float32 days miss the hour by half a minute, which would look like uneven steps.
-    """
-    match = re.fullmatch(r"(day|hour|minute|second)s? (since .*)", str(time.attrs.get("units")))
-    if time.dtype.kind != "f" or match is None:
-        return time
-    stored, unit = time.values, _SECONDS[match[1]]
-    seconds = stored.astype(np.float64) * unit
-    if not (np.abs(seconds) < 2**53).all():
-        return time
-    rounding = np.maximum(np.spacing(np.abs(stored)) * unit, 1e-3)
-    for step in (3600, 60, 1):
-        whole = step * np.round(seconds / step).astype(np.int64)
-        distinct = np.unique(whole).size == np.unique(stored).size
-        if distinct and (np.abs(whole - seconds) <= rounding).all():
-            return xr.Variable(time.dims, whole, {**time.attrs, "units": f"seconds {match[2]}"})
-    return time
+def _is_dated(time: xr.Variable) -> bool:
+    return claims_dates(time.attrs) or time.dtype.kind in "SUO"
 
 
 def _index_by_position(data: xr.Dataset) -> xr.Dataset:
@@ -127,6 +118,8 @@ def _index_by_position(data: xr.Dataset) -> xr.Dataset:
     roles = sorted(role for role, _ in lines.values())
     coords = {line.dims[0]: line for _, line in lines.values()}
     if roles != ["lat", "lon"] or len(coords) != 2:
+        return data
+    if is_projected(data, list(coords)) and not all(is_even(v.values) for v in coords.values()):
         return data
     for role, line in lines.values():
         line.attrs["standard_name"] = "latitude" if role == "lat" else "longitude"

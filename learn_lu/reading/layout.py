@@ -16,6 +16,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.reading.axes import find_axes
 from learn_lu.reading.spacing import Ordering, order_axis, order_longitudes
+from learn_lu.units import conversion, equivalent, stated
 
 COMPONENTS = ("x", "y", "z")
 _KINDS = ("periodic", "wall", "open")
@@ -92,6 +93,10 @@ class Layout:
             orderings.insert(0, order_longitudes(data[dims[0]]))
             grid = _sphere(orderings[0], orderings[1], kinds)
         else:
+            units = [stated(data[dim].attrs) for dim in dims]
+            for p in range(1, ndim):
+                change = conversion(units[p], units[0], f"the axis {dims[p]!r}", repr(dims[0]))
+                orderings[p] = orderings[p].scaled(change.scale)
             ends: list[Any] = [(kind or "wall",) * 2 for kind in kinds]
             grid = Grid(
                 [Axis(o.size, o.step, e, o.start) for o, e in zip(orderings, ends, strict=True)]
@@ -137,7 +142,7 @@ class Layout:
     @property
     def length_units(self) -> str:
         x = self.coords.get(self.dims[-1])
-        return "m" if self.spherical else str(x.attrs.get("units", "1")) if x is not None else "1"
+        return "m" if self.spherical else (x is not None and stated(x.attrs)) or "1"
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -197,6 +202,12 @@ class Layout:
 
     def require_same(self, other: "Layout", mine: str, theirs: str) -> None:
         """Refuse another grid. The order of its coordinates may differ."""
+        units = self.length_units, other.length_units
+        if self.spherical == other.spherical and "1" not in units and not equivalent(*units):
+            raise InputError(
+                f"The axes of {mine} are in {units[0]!r}, but those of {theirs} in {units[1]!r}. "
+                "Convert the coordinates of one to the other's units."
+            )
         alike = self.spherical == other.spherical and len(self.dims) == len(other.dims)
         if not (
             alike
@@ -215,7 +226,7 @@ class Layout:
 
 
 def _sphere(lon: Ordering, lat: Ordering, kinds: Sequence[str | None]) -> Sphere:
-    full = abs(lon.size * lon.step - 360) < 0.1 * lon.step
+    full = abs(lon.size * lon.step - 360) < 0.1 * lon.step + 2 * lon.miss
     last = lat.start + (lat.size - 1) * lat.step
     if min(lat.start + 90, 90 - last) < -0.01 * lat.step:
         raise InputError(

@@ -8,7 +8,10 @@ import xarray as xr
 
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import role_of
+from learn_lu.reading.converting import in_units
+from learn_lu.reading.spacing import rounding_of
 from learn_lu.reading.times import calendar_of, format_span, format_time
+from learn_lu.units import equivalent, stated
 
 _HORIZONTAL = ("lon", "lat", "x", "y")
 
@@ -26,14 +29,12 @@ def join_pieces(pieces: Sequence[Piece]) -> xr.DataArray:
     first = pieces[0]
     if len(pieces) == 1:
         return first.array
-    for piece in pieces[1:]:
-        units = [str(one.array.attrs.get("units", "")) for one in (first, piece)]
-        if len({_spelling(one) for one in units}) > 1:
-            raise InputError(
-                f"{first.array.name!r} has the units {units[0]!r} in {first.label} but "
-                f"{units[1]!r} in {piece.label}. Convert one, or leave it out of `source` "
-                "(data.path)."
-            )
+    units = next(filter(None, (stated(piece.array.attrs) for piece in pieces)), None)
+    pieces = [
+        replace(p, array=in_units(p.array, units, f"{p.array.name!r} in {p.label}", first.label))
+        for p in pieces
+    ]
+    first = pieces[0]
     pieces = _promote_scalars([first, *(_conform(piece, first) for piece in pieces[1:])])
     first = pieces[0]
     for piece in pieces[1:]:
@@ -158,9 +159,13 @@ def _conform(piece: Piece, reference: Piece) -> Piece:
             continue
         name = dim if dim in model.dims else names[role]
         if name != dim:
-            if role == "z" and _units(array[dim]) != _units(model[name]):
+            if role == "z" and not _same_units(array[dim], model[name]):
                 continue
             array = array.drop_vars([name], errors="ignore").rename({dim: name})
+        if role in ("x", "y", "z", "time") and name in array.coords:
+            wanted, mine = stated(model[name].attrs), f"{name!r} in {piece.label}"
+            axis = in_units(array[name], wanted, mine, reference.label)
+            array = array.assign_coords({name: axis.variable})
         if role == "time" and calendar_of(array[name]) != calendar_of(model[name]):
             kinds = [calendar_of(one[name]) or "plain numbers" for one in (model, array)]
             raise _mismatch(reference, piece, "calendars, {} and {}".format(*kinds))
@@ -182,20 +187,16 @@ def _same_points(values: np.ndarray, wanted: np.ndarray, cyclic: bool) -> np.nda
     values, wanted = values.astype(float), wanted.astype(float)
     spacing = np.median(np.abs(np.diff(wanted))) if wanted.size > 1 else 0.0
     tolerance = max(1e-3 * spacing, min(3e-7 * np.abs(wanted).max(), 0.1 * spacing))
+    tolerance += rounding_of(values) + rounding_of(wanted)
     if cyclic:
         values, wanted = (values + 2 * tolerance) % 360, (wanted + 2 * tolerance) % 360
     order = np.argsort(values)[np.argsort(np.argsort(wanted))]
     return order if np.abs(values[order] - wanted).max() <= tolerance else None
 
 
-def _units(array: xr.DataArray) -> str:
-    return _spelling(str(array.attrs.get("units", "")))
-
-
-def _spelling(units: str) -> str:
-    """One spelling for `m s**-1`, `m s-1` and `m/s`, and for the names of hPa."""
-    plain = units.replace("**", "").replace("^", "").replace("/s", "s-1").replace(" ", "")
-    return "hPa" if plain in ("millibars", "millibar", "mbar", "mb") else plain
+def _same_units(first: xr.DataArray, second: xr.DataArray) -> bool:
+    units = stated(first.attrs), stated(second.attrs)
+    return (units[0] is None) == (units[1] is None) and equivalent(*units)
 
 
 def _mismatch(a: Piece, b: Piece, what: str) -> InputError:

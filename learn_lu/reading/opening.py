@@ -15,6 +15,7 @@ from learn_lu.reading.decoding import merge_expver
 from learn_lu.reading.merging import Piece, join_pieces, join_variables, sort_unique
 from learn_lu.reading.regions import on_named_grid, select_region
 from learn_lu.reading.selection import check_names, choose, listing, select_period
+from learn_lu.reading.sentinels import without_sentinels
 from learn_lu.reading.series import on_valid_time
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import format_span
@@ -33,6 +34,7 @@ def open_data(
     period: Sequence[Any] | None = None,
     coarsen: int = 1,
     storage_options: Mapping[str, Any] | None = None,
+    infer_missing: bool = True,
 ) -> xr.Dataset:
     """Open gridded fields as floats over (time, lat, lon) or (time, y, x). Files stay lazy.
 
@@ -50,12 +52,13 @@ def open_data(
         period: The first and last time, inclusive. None leaves an end open.
         coarsen: Widen the cells by this factor, conserving area integrals.
         storage_options: Passed to fsspec for URLs, as in `{"token": "anon"}`.
+        infer_missing: Take a value such as −9999 or 0 for missing, with a warning, where it lies
+            far from all the field's other values.
     """
     parts = open_parts(source, storage_options)
     arrays = [gather(parts, name) for name in chosen_names(parts, variables)]
-    data = assemble(
-        arrays, level=level, member=member, region=region, period=period, coarsen=coarsen
-    )
+    choices = {"level": level, "member": member, "region": region, "period": period}
+    data = assemble(arrays, **choices, coarsen=coarsen, infer_missing=infer_missing)
     return data.assign_attrs(_shared_attributes(parts))
 
 
@@ -132,6 +135,7 @@ def assemble(
     region: Any = None,
     period: Any = None,
     coarsen: Any = 1,
+    infer_missing: Any = True,
 ) -> xr.Dataset:
     """Apply the choices of `open_data` to gathered variables."""
     arrays = choose(choose(arrays, "level", level), "member", member)
@@ -152,6 +156,9 @@ def assemble(
         data = select_period(data, period)
     if region is not None:
         data = select_region(data, region)
+    if infer_missing:
+        masked = {n: without_sentinels(a, a.dims[-2:]).variable for n, a in data.data_vars.items()}
+        data = data.assign(masked)
     return coarsen_grid(data, coarsen).drop_encoding()
 
 

@@ -47,7 +47,7 @@ def on_named_grid(array: xr.DataArray) -> xr.DataArray:
 
 def is_full_circle(lon: np.ndarray) -> bool:
     """Whether ascending longitudes go all the way round."""
-    return lon.size > 1 and bool(lon[0] + 360 - lon[-1] < 1.5 * np.median(np.diff(lon)))
+    return lon.size > 1 and bool(lon[0] + 360 - lon[-1] < 1.75 * np.median(np.diff(lon)))
 
 
 def select_region(data: xr.Dataset, region: Any) -> xr.Dataset:
@@ -110,7 +110,7 @@ def _eastward_order(lon: np.ndarray) -> np.ndarray:
     order = order[new & (ascending < ascending[0] + 360 - _ROUNDING)]
     ascending = lon[order].astype(float)
     gaps = np.diff(ascending, append=ascending[0] + 360)
-    if gaps.max() > 1.5 * gaps[-1]:
+    if gaps.max() > 1.75 * gaps[-1]:
         return np.roll(order, -1 - int(gaps.argmax()))
     return order
 

@@ -4,13 +4,15 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import find_dim, role_of
+from learn_lu.reading.axes import find_dim
+from learn_lu.reading.dates import as_dates
 from learn_lu.reading.times import elapsed
+from learn_lu.reading.valid_time import timing_names, timing_of
 
 
 def on_valid_time(array: xr.DataArray, label: str) -> xr.DataArray | None:
     """`array` with a leading dimension `time`, or None if it does not depend on time."""
-    valid = _valid_time(array)
+    valid = _valid_time(array, label)
     if valid is None:
         return None
     if valid.size == 0:
@@ -26,7 +28,7 @@ def on_valid_time(array: xr.DataArray, label: str) -> xr.DataArray | None:
     spent = [
         name
         for name, coord in array.coords.items()
-        if role_of(array, name) in ("time", "lead") or set(coord.dims) & set(valid.dims)
+        if name in timing_names(array) or set(coord.dims) & set(valid.dims)
     ]
     array = array.drop_vars(spent)
     if valid.ndim == 0:
@@ -43,31 +45,10 @@ def on_valid_time(array: xr.DataArray, label: str) -> xr.DataArray | None:
     return array.transpose("time", ...)
 
 
-def _valid_time(array: xr.DataArray) -> xr.DataArray | None:
-    dim = find_dim(array, "time")
-    times = [name for name in array.coords if role_of(array, name) == "time"]
-    leads = [name for name in array.coords if role_of(array, name) == "lead"]
-    if "valid_time" in times and (dim is None or dim in array["valid_time"].dims):
-        return array["valid_time"]
-    if dim is not None and dim not in array.coords:
-        # NEMO and WRF keep the dates beside a bare counter.
-        return array[next((name for name in times if array[name].dims == (dim,)), dim)]
-    if dim is None and not times:
-        lead = find_dim(array, "lead")
-        return None if lead is None else array[lead]
-    time = array[dim or ("time" if "time" in times else times[0])]
-    for name in leads:
-        lead_time = array[name]
-        is_start = time.attrs.get("standard_name") != "time" or not set(lead_time.dims) <= set(
-            time.dims
-        )
-        if lead_time.dtype.kind == "m" and time.dtype.kind in "MO" and is_start:
-            return _add(time, lead_time)
-    return time
-
-
-def _add(time: xr.DataArray, lead: xr.DataArray) -> xr.DataArray:
-    time, lead = xr.broadcast(time, lead)
-    # cftime dates add only Python's own timedelta.
-    steps = lead.values.astype("m8[us]").astype(object) if time.dtype.kind == "O" else lead.values
-    return xr.DataArray(time.values + steps, dims=time.dims)
+def _valid_time(array: xr.DataArray, label: str) -> xr.DataArray | None:
+    """Failing that, the leads of one forecast, or the count along a bare dimension."""
+    dim, valid = find_dim(array, "time"), timing_of(array, label=label).valid
+    if valid is not None and (dim is None or dim in valid.dims):
+        return xr.DataArray(as_dates(valid.variable, valid.name, label), name=valid.name)
+    dim = dim or find_dim(array, "lead")
+    return None if dim is None else array[dim]

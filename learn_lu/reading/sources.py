@@ -13,7 +13,7 @@ from learn_lu.errors import InputError
 
 Location = str | os.PathLike[str]
 Source = Location | xr.Dataset | xr.DataArray | Sequence[Location | xr.Dataset | xr.DataArray]
-Format = Literal["netCDF3", "netCDF4", "GRIB", "Zarr"]
+Format = Literal["netCDF3", "netCDF4", "GRIB", "Zarr", "zip"]
 
 _SIGNATURES: dict[Format, tuple[bytes, ...]] = {
     "netCDF3": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
@@ -22,7 +22,8 @@ _SIGNATURES: dict[Format, tuple[bytes, ...]] = {
 }
 _GRIB_SUFFIXES = {".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2"}
 _DATA_SUFFIXES = {".nc", ".nc3", ".nc4", ".cdf", ".netcdf", *_GRIB_SUFFIXES}
-_ARCHIVES = {b"PK\x03\x04": "zip", b"\x1f\x8b": "gzip", b"BZh": "bzip2"}
+_ZIP = b"PK\x03\x04"
+_ARCHIVES = {b"\x1f\x8b": "gzip", b"BZh": "bzip2"}
 
 
 def is_url(location: str) -> bool:
@@ -41,7 +42,7 @@ def expand(source: Source) -> list[str | xr.Dataset | xr.DataArray]:
         else:
             raise InputError(
                 "The data must be a path, glob, folder, URL or xarray object, or a list of those, "
-                f"not {item!r:.60}. Set `source` (data.path)."
+                f"not {item!r:.60}. Set `source` (data.path), in quotes if it looks like a number."
             )
     if not found:
         raise InputError("The list of files is empty. Set `source` (data.path).")
@@ -58,8 +59,10 @@ def format_of(location: str) -> Format:
     for name, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             return name
+    if head.startswith(_ZIP):
+        return "zip"
     # Bulletins put a line of text before the first message.
-    if path.suffix.lower() in _GRIB_SUFFIXES and b"GRIB" in head and not head.startswith(b"PK"):
+    if path.suffix.lower() in _GRIB_SUFFIXES and b"GRIB" in head:
         return "GRIB"
     if not head:
         raise InputError(f"{path} is empty. Download it again, or change `source` (data.path).")
@@ -85,14 +88,17 @@ def _locations(text: str) -> list[str]:
             matches = [path]
         else:
             # Path.glob takes no absolute patterns.
-            matches = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+            matches = sorted(map(Path, glob.glob(_pattern(path), recursive=True)))  # noqa: PTH207
         if not matches:
             raise InputError(
                 f"No file matches {text} (looked from {Path.cwd()}). Check `source` (data.path)."
             )
         if matches == [path] and not path.is_dir():
             return [str(path.absolute())]
-        found = [str(file.absolute()) for match in matches for file in _data_files(match)]
+        found = [str(file.absolute()) for match in matches for file in data_files(match)]
+        # Beside other data, a zip is most likely what those were unpacked from.
+        zips = (z for m in matches for z in (sorted(m.glob("*.zip")) if m.is_dir() else [m]))
+        found = found or [str(file.absolute()) for file in zips if file.suffix == ".zip"]
     except (OSError, RuntimeError) as error:
         raise InputError(f"Cannot read {text}: {error}. Check `source` (data.path).") from error
     if not found:
@@ -100,7 +106,13 @@ def _locations(text: str) -> list[str]:
     return found
 
 
-def _data_files(path: Path) -> Iterator[Path]:
+def _pattern(path: Path) -> str:
+    """Brackets in the name of a folder that exists are no wildcards."""
+    folder = next((parent for parent in path.parents if parent.is_dir()), Path())
+    return str(Path(glob.escape(str(folder))) / path.relative_to(folder))
+
+
+def data_files(path: Path) -> Iterator[Path]:
     """The data at or below `path`, passing over licences, checksums and hidden files."""
     if path.is_dir():
         if any((path / marker).exists() for marker in ("zarr.json", ".zgroup", ".zarray")):
@@ -108,7 +120,7 @@ def _data_files(path: Path) -> Iterator[Path]:
             return
         for child in sorted(path.iterdir()):
             if not child.name.startswith("."):
-                yield from _data_files(child)
+                yield from data_files(child)
     elif path.suffix.lower() in _DATA_SUFFIXES:
         # Even a broken one, which must be reported rather than become a gap.
         yield path

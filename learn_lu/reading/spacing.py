@@ -1,6 +1,6 @@
 """Put a coordinate in ascending order, and find its even spacing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,8 @@ class Ordering:
     step: float
     inward: np.ndarray
     outward: np.ndarray
+    #: How far the stored points are from those, as when they were rounded.
+    miss: float = 0.0
 
     @property
     def size(self) -> int:
@@ -30,7 +32,14 @@ class Ordering:
 
     def matches(self, other: "Ordering") -> bool:
         drift = abs(self.start - other.start) + self.size * abs(self.step - other.step)
-        return self.size == other.size and drift < 2 * _UNEVENNESS * self.step
+        return self.size == other.size and drift < (
+            2 * _UNEVENNESS * self.step + 3 * (self.miss + other.miss)
+        )
+
+    def scaled(self, factor: float) -> "Ordering":
+        """The same points in another unit."""
+        lengths = {key: factor * getattr(self, key) for key in ("start", "step", "miss")}
+        return replace(self, **lengths)
 
 
 def order_axis(coordinate: xr.DataArray) -> Ordering:
@@ -48,7 +57,7 @@ def order_longitudes(coordinate: xr.DataArray) -> Ordering:
     inward, place = order[new], np.empty_like(order)
     place[order] = np.cumsum(new) - 1
     gaps = np.diff(values[inward], prepend=values[inward[-1]] - 360)
-    west = int(gaps.argmax()) if gaps.max() > 1.5 * gaps.min() else 0
+    west = int(gaps.argmax()) if gaps.max() > 1.75 * gaps.min() else 0
     inward = np.roll(inward, -west)
     eastward = np.unwrap(values[inward], period=360)
     return _even(coordinate, eastward, inward, (place - west) % len(inward))
@@ -63,11 +72,43 @@ def cell_widths(coordinate: xr.DataArray, role: str) -> np.ndarray:
     if len(values) == 1:
         return np.ones(1)
     order = np.argsort(values)
+    if rounding_of(values):
+        values[order] = np.linspace(values.min(), values.max(), len(values))
     points = np.pad(values[order], 1, "reflect", reflect_type="odd")
     edges = (points[1:] + points[:-1]) / 2
     if role == "lat":
         edges = np.sin(np.radians(edges.clip(-90, 90)))
     return np.diff(edges)[np.argsort(order)]
+
+
+def is_even(points: np.ndarray) -> bool:
+    """Whether points are evenly spaced, to within the precision that they were stored with."""
+    step, miss = _fit(np.sort(points.astype(float)))
+    return miss <= _tolerance(points, step)
+
+
+def rounding_of(points: np.ndarray) -> float:
+    """How far the points of an even grid may have been moved by keeping few decimals."""
+    step, miss = _fit(np.sort(points.astype(float)))
+    return 2 * miss if 1e-3 * step < miss <= min(_last_decimal(points), 0.3 * step) else 0.0
+
+
+def _fit(ascending: np.ndarray) -> tuple[float, float]:
+    """The even step, and the furthest that a point is from its place."""
+    step = (ascending[-1] - ascending[0]) / max(len(ascending) - 1, 1)
+    return step, np.abs(ascending - ascending[0] - step * np.arange(len(ascending))).max()
+
+
+def _tolerance(points: np.ndarray, step: float) -> float:
+    rounding = 2 * np.spacing(np.abs(points).max().astype(np.float32))
+    return _UNEVENNESS * step + min(rounding + _last_decimal(points), 0.3 * step)
+
+
+def _last_decimal(points: np.ndarray) -> float:
+    """0.01 for values with two decimals, and 0 if they have more than four."""
+    single = np.spacing(np.abs(points).astype(np.float32))
+    exact = (d for d in range(5) if (np.abs(points - points.round(d)) <= single).all())
+    return 10.0 ** -next(exact, np.inf)
 
 
 def _numbers(coordinate: xr.DataArray) -> np.ndarray:
@@ -79,13 +120,12 @@ def _numbers(coordinate: xr.DataArray) -> np.ndarray:
 def _even(
     coordinate: xr.DataArray, values: np.ndarray, inward: np.ndarray, outward: np.ndarray
 ) -> Ordering:
-    step = (values[-1] - values[0]) / max(len(values) - 1, 1)
-    miss = np.abs(values - values[0] - step * np.arange(len(values))).max()
-    rounding = 2 * np.spacing(np.abs(coordinate.values).max().astype(np.float32))
-    if miss > _UNEVENNESS * step + min(rounding, 0.3 * step):
+    step, miss = _fit(values)
+    if miss > _tolerance(coordinate.values, step):
         steps = np.diff(values)
         raise InputError(
             f"{coordinate.name!r} is unevenly spaced, with steps from {steps.min():.4g} to "
             f"{steps.max():.4g}. Interpolate the data to an even grid first."
         )
-    return Ordering(float(values[0]), float(step) if len(values) > 1 else 1.0, inward, outward)
+    step = float(step) if len(values) > 1 else 1.0
+    return Ordering(float(values[0]), step, inward, outward, float(miss))

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import cftime
@@ -15,8 +16,16 @@ _DATE = re.compile(
     r"(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.(\d+))?)?)?(?:Z|\+00:00)?)?)?)?"
 )
 _COMPACT_DATE = re.compile(r"(\d{4})(\d\d)(\d\d)(?:T?(\d\d)(\d\d)?)?")
+_GREGORIAN: dict[str, Any] = {
+    "standard": cftime.DatetimeGregorian,
+    "proleptic_gregorian": cftime.DatetimeProlepticGregorian,
+}
 # Wide enough for rounding in stored times, and narrow enough to tell 30 days from 31.
 _JITTER = 0.01
+#: The interval of monthly data, in seconds: a twelfth of 365.25 days.
+MONTH = 365.25 * 86400 / 12
+#: How far a run of calendar months can be from as many mean ones, wherever each is stamped.
+MONTH_SLACK = 4 * 86400.0
 
 
 def calendar_of(time: xr.DataArray) -> str | None:
@@ -30,6 +39,9 @@ def calendar_of(time: xr.DataArray) -> str | None:
 def elapsed(time: xr.DataArray) -> np.ndarray:
     """Time since the first value, in float64: seconds for dates, numbers as they are."""
     values = np.atleast_1d(time.values)
+    if values.dtype == "M8[ns]" and values.size and np.ptp(values.astype("M8[Y]").view("i8")) > 250:
+        # A difference in nanoseconds overflows after 292 years.
+        values = values.astype("M8[us]")
     if values.dtype.kind in "Mm":
         return (values - values[:1]) / np.timedelta64(1, "s")
     if calendar_of(time):
@@ -46,7 +58,10 @@ def elapsed(time: xr.DataArray) -> np.ndarray:
 
 
 def usual_interval(time: xr.DataArray) -> float:
-    """The commonest step, in the units of `elapsed`; the shortest of those equally common."""
+    """The commonest step, in the units of `elapsed`; the shortest of those equally common.
+
+    Calendar months and years differ in length, and give a multiple of MONTH.
+    """
     steps = np.sort(np.diff(np.unique(elapsed(time))))
     if not steps.size:
         raise InputError(
@@ -59,8 +74,56 @@ def usual_interval(time: xr.DataArray) -> float:
     ends = np.searchsorted(steps, steps + width, side="right")
     first = int(np.argmax(ends - np.arange(steps.size)))
     alike = steps[first : ends[first]]
+    if calendar_of(time) and (months := round(alike[0] / MONTH)):
+        monthly = steps[np.abs(steps - months * MONTH) <= MONTH_SLACK]
+        if monthly.size >= alike.size and np.ptp(monthly) > MONTH_SLACK / 10:
+            return months * MONTH
     # Rounding errors of consecutive steps cancel in the mean.
     return float(alike.mean() if floating else np.median(alike))
+
+
+def add_months(dates: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """The same day and hour so many calendar months later, or that month's last day."""
+    if dates.dtype.kind == "M":
+        month, day = dates.astype("M8[M]"), dates.astype("M8[D]")
+        first = month + months.astype("m8[M]")
+        last = (first + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
+        return np.minimum(first.astype("M8[D]") + (day - month), last) + (dates - day)
+
+    def shifted(date: cftime.datetime, count: int) -> cftime.datetime:
+        years, month = divmod(date.month - 1 + int(count), 12)
+        first = date.replace(year=date.year + years, month=month + 1, day=1)
+        return first.replace(day=min(date.day, first.daysinmonth))
+
+    return np.asarray(np.frompyfunc(shifted, 2, 1)(dates, months), object)
+
+
+def of_one_kind(axes: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Gregorian dates in one type, so that they compare. Other axes stay as they are.
+
+    NumPy's dates in nanoseconds span 1678 to 2262, and files beyond that are read as cftime's.
+    """
+    kinds = [_gregorian_kind(axis) for axis in axes]
+    found = set(kinds) - {None}
+    if len(found) < 2:
+        return list(axes)
+    calendar = next((name for name in _GREGORIAN if name in found), None)
+
+    def recast(date: Any) -> cftime.datetime:
+        if isinstance(date, cftime.datetime) and date.year < 1583:
+            date = date.change_calendar(str(calendar))
+        return _GREGORIAN[str(calendar)](*date.timetuple()[:6], date.microsecond)
+
+    def converted(axis: np.ndarray) -> np.ndarray:
+        axis = axis.astype("M8[us]") if axis.dtype.kind == "M" else axis
+        if calendar is None:
+            return axis
+        return np.asarray(np.frompyfunc(recast, 1, 1)(axis.astype(object)), object)
+
+    return [
+        axis if kind is None or kind == calendar else converted(axis)
+        for axis, kind in zip(axes, kinds, strict=True)
+    ]
 
 
 def time_of_day(time: xr.DataArray) -> np.ndarray | None:
@@ -119,6 +182,13 @@ def format_time(value: Any) -> str:
 def format_span(time: xr.DataArray) -> str:
     """The first and last times, for messages."""
     return f"{format_time(time.values.min())} to {format_time(time.values.max())}"
+
+
+def _gregorian_kind(axis: np.ndarray) -> str | None:
+    if axis.dtype.kind == "M":
+        return None if np.isnat(axis).any() else str(axis.dtype)
+    calendar = getattr(axis.flat[0], "calendar", None) if axis.size else None
+    return calendar if calendar in _GREGORIAN else None
 
 
 def _date_fields(value: Any) -> list[int]:

@@ -3,6 +3,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import zipfile
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -213,3 +214,20 @@ def test_a_file_with_text_can_be_read_while_the_user_has_it_open(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", program, path], text=True)
     assert printed.split() == [str(6 * 7 * 12)] * 4
+
+
+def test_zip_of_netcdf_files_as_the_climate_data_store_sends(tmp_path):
+    with zipfile.ZipFile(tmp_path / "download.nc", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, member in (("msl", "stepType-instant.nc"), ("tp", "../stepType-accum.nc")):
+            weather().rename(msl=name).to_netcdf(tmp_path / "part")
+            archive.writestr(member, (tmp_path / "part").read_bytes())
+        archive.writestr("licence.txt", "CC BY")
+    data = open_data(tmp_path / "download.nc")
+    assert_pattern(data["msl"])
+    assert_pattern(data["tp"])
+
+
+def test_pattern_below_a_folder_with_brackets_and_colons(tmp_path):
+    weather().to_zarr(tmp_path / "run [2]" / "plain.zarr", zarr_format=2)
+    (tmp_path / "run [2]" / "plain.zarr").rename(tmp_path / "run [2]" / "a::b.zarr")
+    assert_pattern(open_data(tmp_path / "run [2]" / "*.zarr")["msl"])

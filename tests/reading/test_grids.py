@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import Axes, find_axes
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.opening import open_data
 from tests.reading.samples import LAT, LON, assert_pattern, weather
 
@@ -133,3 +134,33 @@ def test_coarse_cell_that_touches_land_is_land():
 def test_bad_factor_names_its_key(factor, hint):
     with pytest.raises(InputError, match=rf"data\.coarsen.*{hint}"):
         open_data(weather(), coarsen=factor)
+
+
+@given(
+    per_degree=st.sampled_from([3, 8, 12, 24]),
+    south=st.floats(-60, 60),
+    dtype=st.sampled_from(["f4", "f8"]),
+)
+def test_coordinates_with_two_decimals_are_the_even_grid(per_degree, south, dtype):
+    lat, lon = south + np.arange(30) / per_degree, np.arange(360 * per_degree) / per_degree
+    exact = xr.Dataset(coords={"lat": lat, "lon": lon})
+    rounded = Layout.of(
+        exact.assign_coords({d: exact[d].round(2).astype(dtype) for d in exact.dims})
+    )
+    rounded.require_same(Layout.of(exact), "rounded", "exact")
+    assert rounded.grid.lon.periodic
+    with pytest.raises(InputError, match="unevenly"):
+        Layout.of(exact.drop_isel(lat=10))
+
+
+def test_projected_axes_make_a_plane_in_the_units_of_x():
+    y, x = np.arange(4.0), np.arange(5.0)
+    coords = {"y": ("y", 2 * y, {"units": "km"}), "x": ("x", 1e3 * x, {"units": "m"})}
+    coords |= {
+        "lat": (("y", "x"), 50 + np.add.outer(y, x / 9)),
+        "lon": (("y", "x"), x - y[:, None]),
+    }
+    data = xr.Dataset({"q": (("time", "y", "x"), np.ones((1, 4, 5)))}, coords)
+    assert tuple(Layout.of(open_data(data)).grid.spacings) == (1000, 2000)
+    with pytest.raises(InputError, match="curvilinear"):
+        open_data(data.assign_coords(y=y, x=x))

@@ -100,7 +100,6 @@ def test_a_time_that_one_variable_lacks_is_missing_in_it():
         (weather().assign(msl=lambda d: d.msl.copy(data=d.msl.values + 1)), "occurs twice"),
         (weather(lon=LON + 5), "different grids"),
         (weather(calendar="noleap"), "different calendars"),
-        (weather().assign(msl=lambda d: d.msl.assign_attrs(units="hPa")), "'Pa'.*'hPa'"),
     ],
 )
 def test_files_that_disagree_are_named(tmp_path, other, cause):
@@ -110,3 +109,12 @@ def test_files_that_disagree_are_named(tmp_path, other, cause):
         open_data(tmp_path)
     assert "a.nc" in str(error.value)
     assert "b.nc" in str(error.value)
+
+
+def test_files_take_the_units_of_the_first():
+    early, late = weather().isel(time=slice(3)), weather().isel(time=slice(3, 6))
+    field = open_data([early, late.assign(msl=(late.msl / 100).assign_attrs(units="mb"))])["msl"]
+    assert field.attrs["units"] == "Pa"
+    assert_pattern(field)
+    with pytest.raises(InputError, match=r"dataset 2.*'K'.*'Pa'.*dataset 1"):
+        open_data([early, late.assign(msl=late.msl.assign_attrs(units="K"))])

@@ -3,9 +3,11 @@
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 
 from learn_lu.errors import InputError
 from learn_lu.reading.opening import open_data
+from learn_lu.reading.steps import follows
 from learn_lu.reading.summary import describe
 from learn_lu.reading.times import calendar_of, usual_interval
 
@@ -64,6 +66,45 @@ def test_other_grids_are_named_with_a_remedy(real_data, path, grid):
         pytest.importorskip("cfgrib")
     with pytest.raises(InputError, match=f"{grid}.*cdo"):
         open_data(real_data / "formats" / path)
+
+
+def test_a_projected_grid_is_a_plane(real_data):
+    field = open_data(real_data / "formats/toa_brightness_stereographic.nc")["data"]
+    assert dict(field.sizes) == {"time": 1, "y": 160, "x": 256}
+
+
+def test_monthly_means_follow_one_another(real_data):
+    time = open_data(real_data / "formats/ostia_monthly.nc")["time"]
+    assert time.values[0] == np.datetime64("2006-04-16")
+    assert follows(time, usual_interval(time)).sum() == 53
+
+
+@pytest.mark.parametrize(
+    ("path", "name", "key", "kinds"),
+    [
+        ("cfrzr_and_cprat.grib", "cpr", "stepType", ["instant", "avg"]),
+        ("t_on_different_level_types.grib", "t", "typeOfLevel", ["hybrid", "isobaricInhPa"]),
+    ],
+)
+def test_grib_fields_of_one_name_are_told_apart(real_data, path, name, key, kinds):
+    pytest.importorskip("cfgrib")
+    path = real_data / "formats" / path
+    with pytest.raises(InputError, match=rf"data\.variables.*{name}_{kinds[0]}.*{name}_{kinds[1]}"):
+        open_data(path, name)
+    for kind in kinds:
+        options = {"filter_by_keys": {key: kind}, "indexpath": ""}
+        expected = xr.load_dataset(path, engine="cfgrib", backend_kwargs=options)[name]
+        np.testing.assert_array_equal(open_data(path)[f"{name}_{kind}"][0], expected)
+
+
+def test_grib_levels_in_pa_and_hpa_make_one_axis(real_data):
+    pytest.importorskip("cfgrib")
+    path = real_data / "formats/hpa_and_pa.grib"
+    with pytest.raises(InputError, match=r"data\.level.*0.01, 0.1, 1 \(hPa\)"):
+        open_data(path)
+    options = {"filter_by_keys": {"typeOfLevel": "isobaricInPa"}, "indexpath": ""}
+    expected = xr.load_dataset(path, engine="cfgrib", backend_kwargs=options)["t"]
+    np.testing.assert_array_equal(open_data(path, level=0.1)["t"][0], expected.sel(isobaricInPa=10))
 
 
 def test_era5_folder_is_split_by_variable(real_data):

@@ -1,0 +1,34 @@
+"""Bring fields and axes to the units of those that they meet."""
+
+import xarray as xr
+
+from learn_lu.reading.axes import find_dim
+from learn_lu.units import conversion, stated
+
+
+def in_units(array: xr.DataArray, wanted: str | None, mine: str, theirs: str) -> xr.DataArray:
+    """`array` in the units `wanted`, lazily. Without units on either side, values stay as they are.
+
+    `mine` and `theirs` name the two sides, for the refusal.
+    """
+    change = conversion(stated(array.attrs), wanted, mine, theirs)
+    if change.changes:
+        values = array.variable.to_base_variable() * change.scale + change.offset
+        array = xr.DataArray(values, array.coords, name=array.name).assign_attrs(array.attrs)
+    return array if wanted is None else array.assign_attrs(units=wanted)
+
+
+def in_units_of(data: xr.Dataset, other: xr.Dataset, mine: str, theirs: str) -> xr.Dataset:
+    """`data` with its fields, and the axes of a plane, in the units that they have in `other`."""
+    fields = {
+        name: in_units(array, stated(other[name].attrs), f"{name!r} in {mine}", theirs).variable
+        for name, array in data.data_vars.items()
+        if name in other.data_vars
+    }
+    axes = {}
+    for role in ("x", "y", "z"):
+        own, wanted = find_dim(data, role), find_dim(other, role)
+        if own in data.coords and wanted in other.coords:
+            units = stated(other[wanted].attrs)
+            axes[own] = in_units(data[own], units, f"{own!r} in {mine}", theirs).variable
+    return data.assign(fields).assign_coords(axes)
