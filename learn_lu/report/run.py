@@ -53,7 +53,8 @@ class Run:
     def not_run(self) -> list[str]:
         """The baselines that could have been run, and were not."""
         # Persistence has no tendency for SPPT to perturb.
-        unsuited = ["sppt"] if self.settings.get("model", {}).get("name") == "persistence" else []
+        model = str(self.settings.get("model", {}).get("name"))
+        unsuited = ["sppt"] if model.lower() == "persistence" else []
         return [b for b in BASELINES if b not in (*self.scores.methods, *self.blew_up, *unsuited)]
 
     def units(self, variable: str) -> str:

@@ -7,6 +7,8 @@ from unittest import mock
 
 import numpy as np
 
+TUTORIALS = sorted((Path(__file__).resolve().parents[2] / "docs/tutorials").glob("*.md"))
+
 
 def write_stand_ins(data):
     """In the current folder, from a six-hourly `msl` in hPa."""
@@ -34,3 +36,15 @@ def run_python(block, page, names):
     if saved := re.match(r"# (\w+\.py)\n", block):
         Path(saved[1]).write_text(block)
     exec(compile(block, str(page), "exec"), names)
+
+
+def run_tutorial(page, sizes=None):
+    """Its first block sets its sizes, which `sizes` replace. Returns the pictures that it shows."""
+    text, names = page.read_text(), {"__name__": "__main__"}
+    first, *others = re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)
+    run_python(first, page, names)
+    assert set(sizes or ()) <= set(names)
+    names.update(sizes or {})
+    for block in others:
+        run_python(block, page, names)
+    return re.findall(r"^!\[.*\]\((.+)\)$", text, re.M)
