@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Variables = str | Sequence[str] | None
+_NO_SPLIT = "these fields have no error to split, or the diagnostics hold no split"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -37,7 +38,7 @@ class Evaluation:
     ensembles: Mapping[str, xr.Dataset]
     #: One row for each method, variable, lead and metric, as in scores.csv.
     scores: pd.DataFrame
-    #: Spectra, ranks and reliability, as in diagnostics.nc.
+    #: Spectra, ranks, reliability and the split into position and amplitude, as in diagnostics.nc.
     diagnostics: xr.Dataset
     settings: Mapping[str, Any] = field(default_factory=dict)
 
@@ -52,6 +53,14 @@ class Evaluation:
     def plot_scores(self, variables: Variables = None) -> "Figure":
         """CRPS, skill, RMSE and spread/skill of every method, against lead."""
         return self._figure("scores_by_lead", variables)
+
+    def plot_error_by_scale(self, variables: Variables = None) -> "Figure":
+        """The model's position error and its amplitude error at each wavelength."""
+        return self._figure("error_by_scale", variables, _NO_SPLIT)
+
+    def plot_error_by_region(self, variables: Variables = None) -> "Figure":
+        """Maps of the model's position error and of its amplitude error."""
+        return self._figure("error_by_region", variables, _NO_SPLIT)
 
     def plot_displacement(self, variables: Variables = None) -> "Figure":
         """A typical estimated map, as arrows over the forecast error that it explains."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from learn_lu.formats.pairs_file import PERIODS
-from learn_lu.report import tables, verdicts
+from learn_lu.report import decomposition, tables, verdicts
 from learn_lu.report.rendering import render
 from learn_lu.report.run import Run
 from learn_lu.report.settings import grouped
@@ -35,6 +35,8 @@ def full_report(run: Run) -> bytes:
             has_maps=run.maps is not None,
             scores=_score_table(run),
             abridged=len(scores.variables) > _MOST_VARIABLES or len(scores.leads) > _MOST_LEADS,
+            split=decomposition.summary(run),
+            split_table=decomposition.table(run),
             omissions=_omissions(run),
             pictures={
                 section: [picture for draw in figures if (picture := draw(run))]
@@ -56,6 +58,7 @@ def notebook_summary(run: Run) -> str:
             verdicts=verdicts.of_forecasts(run),
             warnings=run_warnings(run),
             scores=_score_table(run),
+            split=decomposition.summary(run),
             picture=scores_by_lead(run),
         ).decode()
 
@@ -81,10 +84,11 @@ def single_figure(name: str, run: Run) -> "Figure | None":
 
 def _figures() -> "dict[str, list[Callable[[Run], Picture | None]]]":
     """By section of the page."""
-    from learn_lu.report import curves, fields
+    from learn_lu.report import curves, decomposition_figures, fields
 
     return {
         "scores": [curves.scores_by_lead],
+        "split": [decomposition_figures.error_by_scale, decomposition_figures.error_by_region],
         "noise": [fields.displacement, fields.drift, fields.modes, curves.explained_variance],
         "ensemble": [
             fields.members,

@@ -17,6 +17,7 @@ from learn_lu.formats.scores_file import Score
 from learn_lu.reading.steps import find_later
 from learn_lu.reading.times import elapsed
 from learn_lu.report.evaluation import Evaluation
+from learn_lu.steps.decomposition import position_and_amplitude
 from learn_lu.steps.diagnostics import Diagnostics
 from learn_lu.steps.runtime import Runtime
 from learn_lu.steps.scores import Statistics, cell_areas, metrics_over, stacked, statistics_of
@@ -65,7 +66,7 @@ def verify(
         maps=maps,
         ensembles=dict(ensembles),
         scores=pd.DataFrame(scores),
-        diagnostics=diagnostics.dataset(),
+        diagnostics=diagnostics.dataset().merge(position_and_amplitude(pairs)),
         settings=settings,
     )
 
