@@ -1,5 +1,6 @@
 """The perturbation as a torch module, for use inside one's own model."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -18,17 +19,23 @@ from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from learn_lu.reading.layout import Edges, Layout, Names
 
+_REMEMBERED = ("memory", "last_error")
+
 
 class LocationPerturbation(nn.Module):
     """state ↦ T*state with a new random map for each member, differentiably.
 
     States are (..., channel, *space): channels in the order of `tensors`, and space in the order
-    of the noise's own coordinates. The module remembers the noise from call to call; `reset`
-    starts new members. `a` and `e` are parameters, frozen until `requires_grad_()` is called.
-    Their axes ascend, whatever the order of the noise's coordinates.
+    of the noise's own coordinates. `a` and `e` are parameters, frozen until `requires_grad_()` is
+    called. Their axes ascend, whatever the order of the noise's coordinates.
+
+    The module remembers the noise and the last perturbation from call to call; `reset` starts new
+    members. Its `state_dict` holds both, so a restored module goes on bit for bit if it is given
+    the same random numbers.
     """
 
     memory: Tensor | None
+    last_error: Tensor | None
 
     def __init__(
         self,
@@ -50,29 +57,61 @@ class LocationPerturbation(nn.Module):
         self.names = dynamics.schema(self._layout.grid).names
         random = noise_file.decode(stored, self._layout, self.names)
         self.a, self.e = (nn.Parameter(x, requires_grad=False) for x in (random.a, random.e))
-        self.register_buffer("memory", None, persistent=False)
+        for name in _REMEMBERED:
+            self.register_buffer(name, None)
         self._transport = Transport(random, dynamics, Folds(on_fold), scheme)
         self._copies: dict[tuple[torch.dtype, torch.device], Noise] = {}
 
     def reset(self) -> None:
         """Forget the noise so far."""
-        self.memory = None
+        self.memory = self.last_error = None
 
     def forward(
-        self, state: Tensor, dt: Any = None, *, generator: torch.Generator | None = None
+        self,
+        state: Tensor,
+        dt: Any = None,
+        *,
+        generator: torch.Generator | None = None,
+        last_error: Tensor | None = None,
     ) -> Tensor:
-        """`dt` is the time that the noise stands for; by default, its interval."""
+        """`state`, perturbed.
+
+        Args:
+            dt: The time that the noise stands for; by default, its interval.
+            last_error: The model's error over the interval before this one, such as the last
+                analysis increment. It takes the place of the last perturbation.
+        """
         rows, transport = self._rows(state), self._transport_like(state)
         step = transport.noise.interval if dt is None else duration(dt, "dt")
         wet = transport.noise.grid.wet > 0
-        # Land may hold NaN, and a model may divide by it.
-        start = Members(rows.where(wet, 1), None if self.memory is None else self.memory.to(state))
-        if can_peek(state) and not start.state.isfinite().all():
-            raise InputError("The state is NaN or infinite off the land. Check the model's step.")
-        members = perturb_settled(transport, start, GaussianDraws([generator], len(rows)), step)
+
+        def at_sea(fields: Tensor, name: str, land: float) -> Tensor:
+            """Land may hold NaN, and a model may divide by it."""
+            fields = fields.where(wet, land)
+            if can_peek(fields) and not fields.isfinite().all():
+                raise InputError(f"{name} is NaN or infinite off the land. Check the model's step.")
+            return fields
+
+        memory, error = (None if x is None else x.to(state) for x in (self.memory, self.last_error))
+        if last_error is not None:
+            error = at_sea(self._rows_like(state, last_error, "last_error"), "`last_error`", 0)
+        start = Members(at_sea(rows, "The state", 1), memory, last_error=error)
+        draws = GaussianDraws([generator], len(rows))
+        members = perturb_settled(transport, start, draws, step)
         transport.folds.report()
         self.memory = None if self._transport.noise.is_white else members.memory
+        # Detached, or one call's graph would reach into the backward pass of the next.
+        self.last_error = None if members.last_error is None else members.last_error.detach()
         return self._reorder(members.state.where(wet, rows), "outward").reshape(state.shape)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """What is remembered has no shape until it is known, and may be absent."""
+        for name in _REMEMBERED:
+            saved = state_dict.get(prefix + name)
+            setattr(
+                self, name, None if saved is None else torch.empty_like(saved, device=self.a.device)
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _rows(self, state: Tensor) -> Tensor:
         """(member, channel, *space), in the grid's order."""
@@ -83,11 +122,23 @@ class LocationPerturbation(nn.Module):
                 f"the shape {tuple(state.shape)}."
             )
         rows = state.reshape(-1, *shape)
-        if self.memory is not None and len(self.memory) != len(rows):
-            raise InputError(
-                f"The noise remembers {len(self.memory)} members, not {len(rows)}. Call reset()."
-            )
+        for past in (self.memory, self.last_error):
+            if past is not None and len(past) != len(rows):
+                raise InputError(
+                    f"The noise remembers {len(past)} members, not {len(rows)}. Call reset()."
+                )
         return self._reorder(rows, "inward")
+
+    def _rows_like(self, state: Tensor, fields: Any, name: str) -> Tensor:
+        """`fields` may lack leading axes of `state`, but none of its channels or space."""
+        axes = 1 + len(self._layout.shape)
+        if isinstance(fields, Tensor) and fields.shape[-axes:] == state.shape[-axes:]:
+            with contextlib.suppress(RuntimeError):
+                return self._rows(fields.to(state).expand_as(state))
+        raise InputError(
+            f"Expected `{name}` as a tensor like the state, of the shape {tuple(state.shape)}; got "
+            f"{tuple(fields.shape) if isinstance(fields, Tensor) else type(fields).__name__}."
+        )
 
     def _transport_like(self, state: Tensor) -> Transport:
         """Built for each call, since `a` and `e` may have been trained since the last."""
