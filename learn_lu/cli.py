@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from learn_lu.api.defaults import CONFIG_FOLDER
 from learn_lu.errors import InputError
 from learn_lu.hydra_input import accept_any_header, for_hydra
 from learn_lu.pipeline.config import Config
@@ -28,8 +29,6 @@ from learn_lu.reading.summary import describe
 from learn_lu.report.comparison import compare
 from learn_lu.report.terminal import Terminal
 
-_PACKAGE = Path(__file__).resolve().parent
-CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # What a user can mend: a full disk, a missing permission, a file in the place of a folder.
 _FILE_ERRORS = (
     *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
