@@ -2,19 +2,23 @@
 
 import datetime
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from learn_lu.api import defaults
 from learn_lu.errors import InputError
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
-from learn_lu.models.registry import make_model
+from learn_lu.models.registry import MODELS, make_model
 
 
 def model_for(tensors: Tensors | None, model: Any) -> Model:
     """The model whose types and invariants apply."""
+    if isinstance(model, Mapping):
+        return configured_model(model, tensors)
     if model is not None:
         return make_model(model, tensors)
     if tensors is None:
@@ -23,6 +27,14 @@ def model_for(tensors: Tensors | None, model: Any) -> Model:
             "'t': 'scalar'}, or a `model` such as 'thermal_shallow_water'."
         )
     return Persistence(tensors)
+
+
+def configured_model(model: Any, tensors: Tensors | None) -> Model:
+    """As the command builds it, from a name or from a dict of the keys under `model`."""
+    given = dict(model) if isinstance(model, Mapping) else {"name": model}
+    name = given.get("name")
+    options = (defaults.section("model", name) if name in list(MODELS) else {}) | given
+    return make_model(options.pop("name", None), tensors, **options)
 
 
 def duration(value: Any, name: str, *, zero: bool = False) -> float:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -111,11 +111,21 @@ def evaluate(
             "seed": seed,
             "precision": runtime.dtype.name,
             "data": {"tensors": json.loads(store.data.attrs["tensors"])},
-            "model": {"name": model if isinstance(model, str) else type(dynamics).__name__},
+            "model": _described(model),
             "noise": asdict(training.options) if "settings" in stored.attrs else {},
             "ensemble": asdict(ensemble),
         }
         return verify(store, stores, stored, shifts, settings, runtime)
+
+
+def _described(model: Any) -> dict[str, Any]:
+    if isinstance(model, Mapping):
+        return dict(model)
+    return {
+        "name": model
+        if isinstance(model, str)
+        else getattr(model, "__name__", type(model).__name__)
+    }
 
 
 def _listed(values: Any) -> Any:

@@ -12,7 +12,7 @@ import torch
 import xarray as xr
 
 from learn_lu.api import defaults
-from learn_lu.api.arguments import count
+from learn_lu.api.arguments import configured_model, count
 from learn_lu.api.progress import ProgressLines
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import InputError
@@ -23,7 +23,6 @@ from learn_lu.formats.temporary import TemporaryFolder
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
-from learn_lu.models.registry import make_model
 from learn_lu.reading.layout import Names
 from learn_lu.reading.sources import Source
 from learn_lu.steps.checks import check_split, require
@@ -62,7 +61,8 @@ def make_pairs(
 
     Args:
         truth: Fields over time, such as a reanalysis or a finer run. They are read piece by piece.
-        model: A name, a `Model`, or any callable (state, grid, dt).
+        model: A `Model`; any callable (state, grid, dt); or a name, with the options that the
+            command gives it. A dict holds the `name` and other options, as under the key `model`.
         tensors: The fields to use, with their types. By default all, as scalars.
         variables: The fields to use, if `tensors` names only some. The others are scalars.
         validation_start, test_start: Where these periods begin. Training comes first.
@@ -97,7 +97,7 @@ def make_pairs(
     with ProgressLines(progress) as lines, TemporaryFolder() as folder:
         runtime, path = Runtime(np.dtype(precision), device, lines), folder.path / "pairs.zarr"
         record = open_record(
-            settings, lambda types: runtime.place(make_model(model, types)), runtime.dtype
+            settings, lambda types: runtime.place(configured_model(model, types)), runtime.dtype
         )
         write_pairs(path, record, settings, split, runtime, {}, last_lead=last_lead)
         return folder.open(path)
@@ -123,7 +123,7 @@ def open_pairs(source: Any, device: str, progress: Progress) -> tuple[PairsStore
 
 def model_of(pairs: PairsStore, model: Any, runtime: Runtime) -> Model:
     """`model`, if it is the one that made the pairs. A noise describes one model's errors."""
-    built = runtime.place(make_model(model, json.loads(pairs.data.attrs["tensors"])))
+    built = runtime.place(configured_model(model, json.loads(pairs.data.attrs["tensors"])))
     if (schema := built.schema(pairs.grid)) != pairs.schema:
         raise InputError(
             f"The model has the fields {schema.as_dict()}, but the pairs have "

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 
 import hydra
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -13,7 +14,8 @@ from learn_lu.api import defaults
 from learn_lu.fit.training import NoiseOptions
 from learn_lu.formats.scores_file import read_scores
 from learn_lu.steps.settings import Data, Ensemble, Split
-from tests.pipeline.runs import learn, load, weather
+from tests.api import worlds
+from tests.pipeline.runs import DATA, learn, load, weather
 
 KINDS = [path.stem for path in sorted((cli.CONFIG_FOLDER / "noise").glob("*.yaml"))]
 
@@ -59,3 +61,19 @@ def test_the_same_settings_and_seed_give_the_same_noise_and_scores():
     crps = result.scores.query("method == 'transport' and metric == 'crps'").value
     alone = lu.score(result.ensembles["transport"], data.astype("float32"))
     assert alone.p.sel(metric="crps").values == pytest.approx(crps.values, rel=1e-9)
+
+
+def test_a_model_has_the_options_that_the_command_gives_it():
+    data = worlds.fields(worlds.plane(8, 8), time=20).assign_coords(time=0.05 * np.arange(20))
+    data.to_netcdf("data.nc")
+    learn(f"{DATA} model=thermal_shallow_water data.periodic=[x,y] stage=pairs")
+    stored, name = load("out/pairs.zarr"), "thermal_shallow_water"
+    xr.testing.assert_equal(lu.make_pairs(data, model=name, **worlds.PERIODIC), stored)
+    other = lu.make_pairs(data, model={"name": name, "relaxation": 0.0}, **worlds.PERIODIC)
+    assert not other.equals(stored)
+    initial, forecast = (
+        stored.sel(role=role, drop=True)[["h", "theta", "u", "v"]].isel(time=0, drop=True)
+        for role in ("initial", "forecast")
+    )
+    plain = lu.run_ensemble({"name": name}, initial, None, members=1, leads=1)
+    np.testing.assert_allclose(plain.theta.squeeze(), forecast.theta, rtol=1e-6)
