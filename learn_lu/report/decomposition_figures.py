@@ -39,7 +39,7 @@ def error_by_scale(run: Run) -> Picture | None:
     add_legend(figure)
     caption = (
         "The area under each curve is that cause's share of the squared error. An error in the "
-        "domain's mean has no wavelength, and is not drawn."
+        "domain's mean, or in waves longer than its shorter side, is not drawn."
     )
     return Picture(figure, "Position and amplitude by scale", caption)
 
