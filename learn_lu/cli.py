@@ -7,6 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,6 +21,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from learn_lu.api.defaults import CONFIG_FOLDER
+from learn_lu.api.defaults import settings as default_settings
 from learn_lu.errors import InputError
 from learn_lu.hydra_input import accept_any_header, for_hydra
 from learn_lu.pipeline.config import Config
@@ -28,6 +30,8 @@ from learn_lu.pipeline.run import run
 from learn_lu.reading.summary import describe
 from learn_lu.report.comparison import compare
 from learn_lu.report.terminal import Terminal
+from learn_lu.steps.proposal import first_run
+from learn_lu.steps.settings import Ensemble, Split
 
 # What a user can mend: a full disk, a missing permission, a file in the place of a folder.
 _FILE_ERRORS = (
@@ -149,7 +153,9 @@ def _subcommand() -> None:
         Terminal(bars=False).show_comparison(compare(options["folder"]))
     else:
         files = options.pop("files")
-        print(describe(files[0] if len(files) == 1 else files, **options))
+        usual = default_settings(Split, "split"), default_settings(Ensemble, "ensemble")
+        source = files[0] if len(files) == 1 else files
+        print(describe(source, **options, plan=partial(first_run, *usual)))
 
 
 def _explain_setting(error: Exception) -> str:
@@ -159,9 +165,14 @@ def _explain_setting(error: Exception) -> str:
         text = f"{error.full_key} needs a value."
     if "Key 'experiment' not in" in text:
         text += "\nAn experiment's file needs `# @package _global_` as its first line."
+    if "Could not find '" in text:
+        text = text.replace("\n", "\nA config file's name must end in .yaml.\n", 1)
+    if isinstance(error, YAMLError):
+        text += "\nLook there for a tab, a no-break space or a missing colon."
     if error.__cause__ is not None and str(error.__cause__).strip() not in text:
         text += f"\n{error.__cause__}"
-    clutter = ("full_key:", "object_type=", "reference_type=", "To append to your config use")
+    text = text.replace("full_key:", "In the key")
+    clutter = ("object_type=", "reference_type=", "To append to your config use")
     lines = text.partition("Config search path:")[0].strip().splitlines()
     kept = [line for line in lines if not line.strip().startswith(clutter)]
     return "\n".join([*kept, "`learn-lu --help` lists the groups and every key."])

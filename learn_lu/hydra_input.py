@@ -51,6 +51,10 @@ def _with_quotes(argument: str, sweep: bool) -> str:
         return argument
     plus, key, value = match.groups()
     path = key in _PATHS
+    if path and value.startswith("~/"):
+        # Not every shell expands it after an equals sign.
+        value = str(Path(value).expanduser())
+        argument = f"{plus}{key}={value}"
     if path and value != "null" and _exists(value):
         return f"{plus}{key}={_quoted(value)}"
     if _is_understood(argument, path, sweep) or value.startswith(("{", "'", '"')):

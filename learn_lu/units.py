@@ -100,7 +100,8 @@ def _between(old: Any, new: Any) -> Conversion:
 
     offset = convert(0.0)
     # Rounded, so that two spellings of one unit change no bit.
-    return Conversion(float(f"{convert(1.0) - offset:.12g}"), float(f"{offset:.12g}"))
+    digits = 12 if offset else 15
+    return Conversion(float(f"{convert(1.0) - offset:.{digits}g}"), float(f"{offset:.12g}"))
 
 
 @cache

@@ -13,6 +13,7 @@ from learn_lu.geometry.tensors import Tensors
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
 from learn_lu.models.registry import MODELS, make_model
+from learn_lu.reading.steps import time_scale
 
 
 def model_for(tensors: Tensors | None, model: Any) -> Model:
@@ -37,12 +38,12 @@ def configured_model(model: Any, tensors: Tensors | None) -> Model:
     return make_model(options.pop("name", None), tensors, **options)
 
 
-def duration(value: Any, name: str, *, zero: bool = False) -> float:
-    """A positive length of time as a number. A timedelta counts in seconds."""
+def duration(value: Any, name: str, *, zero: bool = False, units: str = "s") -> float:
+    """A positive length of time in `units`. A number is in those already."""
     if isinstance(value, datetime.timedelta):
-        value = value.total_seconds()
-    elif isinstance(value, np.timedelta64):
-        value = value / np.timedelta64(1, "s")
+        value = np.timedelta64(value)
+    if isinstance(value, np.timedelta64):
+        value = value / np.timedelta64(1, "s") / time_scale(units, "s", "the times", f"`{name}`")
     real = isinstance(value, int | float | np.integer | np.floating)
     if not real or not (0 < value < math.inf or (zero and value == 0)):
         raise InputError(f"`{name}` must be a positive number or a timedelta, got {value!r}.")

@@ -1,6 +1,7 @@
 """Run an ensemble of the SPDE."""
 
 import math
+import sys
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,6 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.api.arguments import count, duration, model_for, seed_from
-from learn_lu.api.clock import time_name, valid_time
 from learn_lu.api.fields import Batch, Fields, precision, without_single
 from learn_lu.api.inflation import LAST_ERROR
 from learn_lu.api.progress import ProgressLines
@@ -26,6 +26,10 @@ from learn_lu.reading.axes import find_dim, role_of
 from learn_lu.reading.layout import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
+from learn_lu.reading.steps import time_scale
+from learn_lu.reading.valid_time import time_units_in, timing_names, timing_of
+from learn_lu.steps.applying import daily_cycle_for, model_in_units, time_units_of
+from learn_lu.steps.checks import require_short
 from learn_lu.steps.forecast import Forecasts
 from learn_lu.steps.noise import perturbation_from
 from learn_lu.steps.runtime import Runtime
@@ -76,10 +80,18 @@ def run_ensemble(
     if stored is None:
         given = Fields.of(data, dynamics, edges, None)
     else:
-        given = Fields.of(data, dynamics, edges, stored.sizes["component"], stored)
-    step = _interval(interval, stored, given)
-    plan = _Plan.of(given, members, leads, step or 1.0)
+        given = Fields.for_noise(data, dynamics, edges, stored)
+    # The model and the noise step in the noise's unit of time, and the result is in the data's.
+    own = time_units_in(given.named)
+    units = own if stored is None or time_units_of(stored) == "1" else time_units_of(stored)
+    step, scale = (
+        _interval(interval, stored, given, units),
+        time_scale(units, own, "the noise's time", "the data's"),
+    )
+    dynamics = model_in_units(dynamics, given.attributes, given.layout, units)
+    plan = _Plan.of(given, members, leads, scale * (step or 1.0))
     often = count(maps_per_interval, "maps_per_interval")
+    require_short("maps_per_interval", often)
 
     with ProgressLines(progress) as lines:
         runtime = Runtime(np.dtype(precision(given.named)), device, lines)
@@ -87,9 +99,8 @@ def run_ensemble(
         if stored is not None:
             how = {"scheme": scheme, "on_fold": on_fold}
             perturbation = perturbation_from(stored, given.layout, dynamics, runtime.like, **how)
-            cycle = noise_file.daily_cycle_of(stored, given.names, given.layout)
-        fields = {name: data[name].attrs for name in given.names}
-        read = plan.reader(last_error)
+            cycle = daily_cycle_for(stored, given.attributes, given.layout)
+        fields, read = given.attributes, plan.reader(last_error)
         starts = Starts(plan.times(), read, given.layout, fields, dynamics, step or 1.0, cycle)
         forecasts = Forecasts(
             starts, perturbation, plan.members, plan.leads, seed_from(seed), often
@@ -98,7 +109,9 @@ def run_ensemble(
         # others were asked for.
         chunks = forecasts.run(runtime, "forecast", together=1)
         states = torch.cat([chunk.forecast.states for chunk in chunks if chunk.forecast])
-    return plan.labelled(states).assign_attrs(stamp() | ({"interval": step} if step else {}))
+    return plan.labelled(states).assign_attrs(
+        stamp() | ({"interval": scale * step} if step else {})
+    )
 
 
 @dataclass(frozen=True)
@@ -123,7 +136,8 @@ class _Plan:
                 f"Expected an initial state over time, member and {given.layout.dims} at most, but "
                 f"it is over {list(given.named.dims)}. Select one entry of any other dimension."
             )
-        time = valid_time(given.named, interval)
+        valid = timing_of(given.named, interval, "the initial state").valid
+        time = None if valid is None else valid.variable
         return _Plan(given, starts, member, size, _leads(leads), time)
 
     def times(self) -> xr.DataArray:
@@ -146,7 +160,7 @@ class _Plan:
         batch = self.starts if self.member is None else self.starts | {self.member: self.members}
         known = [given.read(batch, dtype)]
         if last_error is not None:
-            known.append(given.read_beside(last_error, "last_error", batch, dtype))
+            known.append(given.read_beside(last_error, "last_error", batch, dtype, difference=True))
         return lambda rows: Initial(
             *(x.unflatten(0, (starts, -1))[rows].flatten(0, 1) for x in known)
         )
@@ -168,7 +182,7 @@ class _Plan:
 
         # What changes from one start or member to the next was not forecast, and would be stale.
         rest = data.drop_dims([dim for dim in (*self.starts, self.member) if dim is not None])
-        rest = rest.drop_vars([*result.variables, time_name(data)], errors="ignore")
+        rest = rest.drop_vars([*result.variables, *timing_names(data)], errors="ignore")
         coords = {name: c.variable for name, c in rest.coords.items()}
         others = {name: array.variable for name, array in rest.data_vars.items()}
         return result.assign_coords(coords).assign(others).assign_attrs(data.attrs | result.attrs)
@@ -180,12 +194,12 @@ def _open_initial(initial: Source) -> xr.Dataset:
     return without_single(data, kept)
 
 
-def _interval(interval: Any, noise: xr.Dataset | None, given: Fields) -> float | None:
+def _interval(interval: Any, noise: xr.Dataset | None, given: Fields, units: str) -> float | None:
     """None where nothing states it and nothing depends on it, as for persistence with no noise."""
     if interval is None:
         interval = (given.data if noise is None else noise).attrs.get("interval")
     if interval is not None:
-        return duration(interval, "interval")
+        return duration(interval, "interval", units=units)
     if not isinstance(given.model, Persistence) or "lead" in given.data.coords:
         raise InputError(
             "With no noise, nothing says how long an interval is. Give `interval`, as a timedelta "
@@ -203,7 +217,7 @@ def _all_scalars(data: xr.Dataset) -> dict[str, str]:
 
 def _leads(leads: int | Iterable[int]) -> Sequence[int]:
     if not isinstance(leads, Iterable):
-        return range(1, count(leads, "leads") + 1)
+        return range(1, min(count(leads, "leads"), sys.maxsize - 1) + 1)
     wanted = sorted({count(lead, "leads", 0) for lead in leads})
     if not wanted:
         raise InputError("`leads` is empty. Give a number of intervals, or list them.")

@@ -20,7 +20,9 @@ from learn_lu.formats.noise_file import as_noise
 from learn_lu.formats.temporary import TemporaryFolder
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
+from learn_lu.reading.steps import time_scale, time_units
 from learn_lu.report.evaluation import Evaluation
+from learn_lu.steps.applying import field_conversions, time_units_of
 from learn_lu.steps.checks import check_ensemble, require_room_to_forecast
 from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
 from learn_lu.steps.noise import perturbation_from, suited, train
@@ -87,6 +89,13 @@ def evaluate(
 
     with ProgressLines(progress) as lines, TemporaryFolder() as folder:
         store, runtime = open_pairs(pairs, device, lines)
+        field_conversions(stored, store.fields)
+        units = time_units_of(stored), time_units(store.time)
+        if time_scale(*units, "the noise's time", "the pairs'") != 1:
+            raise InputError(
+                "The noise counts time in {!r}, but the pairs in {!r}. Make the pairs from data "
+                "that count it as the noise does.".format(*units)
+            )
         if not math.isclose(interval := stored.attrs["interval"], store.interval, rel_tol=0.01):
             raise InputError(
                 f"The noise is for intervals of {interval:g}, but the pairs have {store.interval:g}"

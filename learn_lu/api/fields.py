@@ -1,8 +1,9 @@
 """The caller's Dataset as tensors on a grid, and new values back in its place."""
 
+import logging
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,19 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
+from learn_lu.formats.maps_file import in_length_units
 from learn_lu.geometry.tensors import Schema
 from learn_lu.limits import require_memory
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
+from learn_lu.reading.converting import in_units_of
 from learn_lu.reading.layout import COMPONENTS, Edges, Layout
 from learn_lu.reading.opening import open_any
+from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source
+from learn_lu.steps.applying import with_land_of_noise
 
+log = logging.getLogger(__name__)
 # The dimensions that are not space, with their sizes. Tensors hold them as one flat axis.
 Batch = dict[Hashable, int]
 
@@ -27,6 +33,8 @@ class Fields:
     """The variables of a Dataset that a model names, on their grid."""
 
     data: xr.Dataset
+    #: Those variables alone, with NaN for whatever is missing.
+    named: xr.Dataset
     model: Model
     schema: Schema
     layout: Layout
@@ -39,22 +47,31 @@ class Fields:
         stored = (d.attrs["boundaries"] for d in (*others, data) if "boundaries" in d.attrs)
         layout = Layout.of(data.assign_attrs(boundaries=next(stored, None)), edges, ndim)
         schema = model.schema(layout.grid)
-        return Fields(data, model, schema, layout.with_land_of(select(data, schema.names)))
+        named = fields_without_sentinels(select(data, schema.names), layout.dims)
+        return Fields(data, named, model, schema, layout.with_land_of(named))
+
+    @staticmethod
+    def for_noise(data: xr.Dataset, model: Model, edges: Edges, noise: xr.Dataset) -> "Fields":
+        given = Fields.of(data, model, edges, noise.sizes["component"], noise)
+        return replace(given, layout=with_land_of_noise(given.layout, noise))
 
     @staticmethod
     def of_maps(maps: Source, edges: Edges) -> "Fields":
         """The displacements themselves as fields."""
         data = displacements(maps)
+        layout = Layout.of(data, edges, len(data.data_vars))
+        data = in_length_units(data, layout)
         scalars = Persistence(dict.fromkeys(map(str, data.data_vars), "scalar"))
-        return Fields.of(data, scalars, edges, len(data.data_vars))
+        return Fields(data, data, scalars, scalars.schema(layout.grid), layout.with_land_of(data))
 
     @property
     def names(self) -> list[str]:
         return self.schema.names
 
     @property
-    def named(self) -> xr.Dataset:
-        return self.data[self.names]
+    def attributes(self) -> dict[str, dict[str, Any]]:
+        """Each field's, in the order of the channels."""
+        return {name: self.data[name].attrs for name in self.names}
 
     def batch(self, *others: xr.Dataset) -> Batch:
         """The batch of these fields, spread over that of `others`."""
@@ -66,18 +83,27 @@ class Fields:
         """The size of one state."""
         return len(self.names) * math.prod(self.layout.grid.shape) * np.dtype(dtype).itemsize
 
-    def read(self, batch: Batch, dtype: Any, *, copies: int = 4) -> Tensor:
-        """(batch, channel, *space), if memory can hold the `copies` that the work will make."""
+    def read(self, batch: Batch, dtype: Any, *, copies: int = 4, gaps: bool = True) -> Tensor:
+        """(batch, channel, *space), if memory can hold the `copies` that the work will make.
+
+        Any `gaps` are filled, or else refused.
+        """
         states = math.prod(batch.values())
         require_memory(
             copies * states * self.nbytes(dtype),
             f"{states:,} states, over {batch},",
             "Work on a part of them at a time.",
         )
-        return self.layout.read(self.data, self.names, batch, dtype)
+        state = self.layout.read(self.named, self.names, batch, dtype, gaps=gaps)
+        if lost := int(state.isnan().sum()):
+            log.warning("%d values off the land are missing, and are filled in for the work.", lost)
+        return self.layout.filled(state)
 
-    def beside(self, other: xr.Dataset, mine: str, theirs: str) -> xr.Dataset:
-        """`other`, which must be on the same grid, with this layout's names and order."""
+    def beside(
+        self, other: xr.Dataset, mine: str, theirs: str, *, difference: bool = False
+    ) -> xr.Dataset:
+        """`other`, which must be on the same grid, with these fields' units, axes and order."""
+        other = in_units_of(other, self.named, theirs, mine, difference=difference)
         layout, own = self.layout, Layout.of(other, ndim=len(self.layout.dims))
         layout.require_same(own, mine, theirs)
         other = other.drop_vars([n for n, c in other.coords.items() if set(c.dims) & set(own.dims)])
@@ -90,17 +116,25 @@ class Fields:
         require_aligned(self.named, other, f"{mine.capitalize()} and {theirs}")
         return other
 
-    def read_beside(self, other: Source, argument: str, batch: Batch, dtype: Any) -> Tensor:
-        """The same fields from the `argument` of that name, spread over this `batch`."""
+    def read_beside(
+        self, other: Source, argument: str, batch: Batch, dtype: Any, *, difference: bool = False
+    ) -> Tensor:
+        """The same fields from the `argument` of that name, spread over this `batch`.
+
+        Gaps are filled, or are 0 in a `difference` of fields such as an error.
+        """
         label = f"`{argument}`"
         named = select(open_any(other), self.names, f"The fields of {label}")
-        named = without_single(self.beside(named, "the fields", label), list(batch))
+        named = without_single(
+            self.beside(named, "the fields", label, difference=difference), list(batch)
+        )
         if extra := [dim for dim in named.dims if dim not in (*batch, *self.layout.dims)]:
             raise InputError(
                 f"{label} varies over {extra}, but the fields do not. Select one entry, or give "
                 "the fields that dimension too."
             )
-        return self.layout.read(named, self.names, batch, dtype)
+        values = self.layout.read(named, self.names, batch, dtype, gaps=True)
+        return values.nan_to_num() if difference else self.layout.filled(values)
 
     def dataset(self, state: Tensor, batch: Batch) -> xr.Dataset:
         """The fields of `state` alone, each with the precision and attributes that it came with."""
@@ -116,12 +150,14 @@ class Fields:
         return result
 
     def replaced(self, state: Tensor, batch: Batch) -> xr.Dataset:
-        """The caller's Dataset with new values. Its other variables, and land, stay as they are."""
+        """The caller's Dataset with new values. Its other variables, land and gaps stay."""
         new, result = self.dataset(state, batch), self.data.copy()
         for name in self.names:
             old = self.data[name].variable
             values = new[name].variable.transpose(..., *old.dims)
-            result[name] = values.fillna(old.compute()) if self.layout.grid.has_land else values
+            if (missing := self.named[name].variable.isnull().compute()).any():
+                values = values.where(~missing).transpose(*values.dims)
+            result[name] = values.fillna(old.compute()) if values.isnull().any() else values
         return result
 
 

@@ -25,6 +25,7 @@ from learn_lu.reading.layout import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import time_of_day, usual_interval
+from learn_lu.reading.valid_time import timing_of
 
 
 @torch.no_grad()
@@ -54,15 +55,20 @@ def fit_noise(
         tail: Add a spectral tail for the variance that the EOFs miss out of sample.
         memory: Fit correlation times. False gives white noise.
         validation: The share of the maps, at the end, that "auto" and `tail` hold back.
-        interval: The forecast length Δ behind each map. By default, the step between maps.
+        interval: The forecast length Δ behind each map. By default their lead, or else the
+            step between them.
         preset: "salt" or "lu" sets a from e_i instead.
         incompressible: Keep the noise divergence-free, and volumes unchanged.
     """
     if not 0 < validation < 1:
         raise InputError(f"`validation` must be a share between 0 and 1, got {validation}.")
     wanted = None if modes in ("auto", None) else count(modes, "modes")
-    given, time = _in_order(open_any(maps), Edges(periodic, walls, open_edges))
-    step = usual_interval(time) if interval is None else duration(interval, "interval")
+    given, time, lead = _in_order(open_any(maps), Edges(periodic, walls, open_edges))
+    step = (
+        duration(interval, "interval", units=steps.time_units(time))
+        if interval is not None
+        else lead or usual_interval(time)
+    )
     series = _series(given, time, step, choose_device(device))
     if memory and len(series) > 1 and not series.follows.any():
         _warn(f"No two maps are one interval ({step:g}) apart, so the noise has no memory.")
@@ -84,8 +90,8 @@ def fit_noise(
     return result.assign(noise_file.explained_variance(fit.explained, fit.explained_held_out))
 
 
-def _in_order(maps: xr.Dataset, edges: Edges) -> tuple[Fields, xr.DataArray]:
-    """The displacements over ascending times, and those times."""
+def _in_order(maps: xr.Dataset, edges: Edges) -> tuple[Fields, xr.DataArray, float]:
+    """The displacements over ascending times, when each is valid, and their lead or else 0."""
     dim = find_dim(maps, "time")
     maps = without_single(maps, [dim])
     given = Fields.of_maps(maps.sortby(dim) if dim in maps.coords else maps, edges)
@@ -96,18 +102,22 @@ def _in_order(maps: xr.Dataset, edges: Edges) -> tuple[Fields, xr.DataArray]:
         )
     if "converged" in maps and (failed := int((~maps["converged"].astype(bool)).sum())):
         _warn(f"{failed} of the maps did not converge, and are fitted with the rest.", depth=5)
-    return given, given.data[dim]
+    timing = timing_of(given.data, label="the maps")
+    if timing.valid is None or timing.valid.dims != (dim,):
+        return given, given.data[dim], 0.0
+    leads = np.unique(timing.lead) if timing.lead is not None else np.empty(0)
+    return given, timing.valid, max(float(leads[0]), 0.0) if len(leads) == 1 else 0.0
 
 
 def _series(given: Fields, time: xr.DataArray, interval: float, device: torch.device) -> Series:
-    dtype, dim = precision(given.data), time.name
+    dtype, dim = precision(given.data), time.dims[0]
 
     def read(rows: np.ndarray) -> Tensor:
         part = given.data.isel({dim: rows})
         return given.layout.read(part, given.names, {dim: len(rows)}, dtype).to(device)
 
     # Maps with no times are taken to follow one another.
-    timed = dim in given.data.coords
+    timed = time.name in given.data.coords
     follows = steps.follows(time, interval) if timed else np.arange(time.size) > 0
     return Series(read, follows, time_of_day(time)).stored()
 

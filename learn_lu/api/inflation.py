@@ -1,5 +1,6 @@
 """Perturb an ensemble once, as a filter does between its forecast and its analysis."""
 
+import logging
 from numbers import Real
 from typing import Any
 
@@ -9,7 +10,6 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.api.arguments import duration, model_for, seed_from
-from learn_lu.api.clock import clock_of, valid_time
 from learn_lu.api.fields import Batch, Fields, precision
 from learn_lu.assimilation.position_inflation import inflate_positions
 from learn_lu.ensemble.forecasts import WORKING_COPIES
@@ -24,8 +24,12 @@ from learn_lu.reading.axes import find_dim
 from learn_lu.reading.layout import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
+from learn_lu.reading.times import time_of_day
+from learn_lu.reading.valid_time import timing_of
+from learn_lu.steps.applying import daily_cycle_for, time_units_of
 from learn_lu.steps.noise import perturbation_from
 
+log = logging.getLogger(__name__)
 MEMORY, MEMORY_DIM = "noise_memory", "noise_index"
 #: With a field's name after it, this names the members' last perturbation of that field.
 LAST_ERROR = "noise_last_error_"
@@ -78,7 +82,8 @@ def inflate(
         )
     stored, data = noise_file.as_noise(noise), open_any(ensemble)
     edges = Edges(periodic, walls, open_edges)
-    given = Fields.of(data, model_for(tensors, model), edges, stored.sizes["component"], stored)
+    given = Fields.for_noise(data, model_for(tensors, model), edges, stored)
+    cycle = daily_cycle_for(stored, given.attributes, given.layout)
     batch = _members_last(given)
     member, size = list(batch.items())[-1]
     state = given.read(batch, precision(given.named), copies=WORKING_COPIES)
@@ -86,10 +91,13 @@ def inflate(
     how = {"scheme": scheme, "on_fold": on_fold}
     transport = perturbation_from(stored, given.layout, given.model, state, **how)
     random = transport.noise
-    step = random.interval if dt is None else duration(dt, "dt", zero=True)
+    step = (
+        random.interval
+        if dt is None
+        else duration(dt, "dt", zero=True, units=time_units_of(stored))
+    )
 
-    clock = clock_of(valid_time(data, random.interval), batch, state)
-    cycle = noise_file.daily_cycle_of(stored, given.names, given.layout)
+    clock = _clock(given.named, stored, batch, state)
     daily = 0 if cycle is None or clock is None else at_time_of_day(cycle.to(state), clock)
     past = _recall(data, memory, (size, random.size), state)
     state = state - daily
@@ -100,7 +108,9 @@ def inflate(
         last_error = _last_perturbation(given)
     error = None
     if last_error is not None:
-        error = given.read_beside(last_error, "last_error", batch, precision(given.named)).to(state)
+        error = given.read_beside(
+            last_error, "last_error", batch, precision(given.named), difference=True
+        ).to(state)
     began = None if clock is None else (clock - step) % DAY
     members = Members(state, past, began, last_error=error)
     # Every group of members draws the same numbers, so all levels share a member's map.
@@ -122,6 +132,23 @@ def _last_perturbation(given: Fields) -> xr.Dataset | None:
     """What an earlier call left in the ensemble."""
     names = {LAST_ERROR + name: name for name in given.names}
     return given.data[list(names)].rename(names) if names.keys() <= given.data.keys() else None
+
+
+def _clock(fields: xr.Dataset, noise: xr.Dataset, batch: Batch, like: Tensor) -> Tensor | None:
+    """The time of day at which each row of the flat batch is valid, where it is known."""
+    daily = "daily_cycle" in noise or "daily_drift" in noise
+    try:
+        time = timing_of(fields, noise.attrs["interval"], "the ensemble").valid
+    except InputError:
+        if daily:
+            raise
+        return None
+    seconds = None if time is None else time_of_day(time)
+    if time is None or seconds is None:
+        if daily:
+            log.warning("The ensemble has no dates, so the noise's daily cycle is left out.")
+        return None
+    return like.new_tensor(xr.Variable(time.dims, seconds).set_dims(batch).values.flatten())
 
 
 def _members_last(given: Fields) -> Batch:

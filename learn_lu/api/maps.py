@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from learn_lu.api.arguments import model_for
 from learn_lu.api.fields import Batch, Fields, precision, select
+from learn_lu.api.matching import truths_for_maps
 from learn_lu.api.pairs import open_pairs
 from learn_lu.api.progress import ProgressLines
 from learn_lu.errors import InputError
@@ -21,8 +22,11 @@ from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.formats.stores import stamp
 from learn_lu.formats.temporary import TemporaryFolder
 from learn_lu.geometry.tensors import Tensors
+from learn_lu.reading.coverage import land_of
 from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.reading.levels import on_shared_levels
 from learn_lu.reading.opening import open_any
+from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source
 from learn_lu.steps.maps import ForecastsAndTruths, maps_by_chunk, write_maps
 from learn_lu.steps.runtime import Runtime
@@ -50,9 +54,10 @@ def estimate_maps(
     forecast put it, `dx` is negative. It is in the units of x, or in metres on a sphere.
 
     Args:
-        forecast, truth: The same fields, at the same valid times. Or give the result of
-            `make_pairs` alone: it knows its types and boundaries, its daily cycle is taken out,
-            and only its training period is used to choose the smoothness.
+        forecast, truth: The same fields, at the same valid times. For forecasts with a lead,
+            the truth is looked up at start + lead. Missing values have no weight. Or give the
+            result of `make_pairs` alone: it knows its types and boundaries, its daily cycle is
+            taken out, and only its training period is used to choose the smoothness.
         tensors: Each field's type, as in `{"h": "density", ("u", "v"): "one_form"}`.
         model: A model or its name, in place of `tensors`.
         method: "tensor" fits all fields. "monge" and "pot" find Brenier's map of one density.
@@ -107,8 +112,14 @@ class _Pairs:
 
     @staticmethod
     def of(given: Fields, truth: xr.Dataset) -> "_Pairs":
-        truths = given.beside(select(truth, given.names, "The truths"), "the forecast", "the truth")
-        layout = given.layout.with_land_of(given.named, truths)
+        truths = select(truth, given.names, "The truths")
+        if len(given.layout.dims) < 3:
+            named, truths = on_shared_levels(given.named, truths)
+            given = replace(given, named=named)
+        truths = given.beside(truths_for_maps(given.named, truths), "the forecast", "the truth")
+        truths = fields_without_sentinels(truths, given.layout.dims)
+        layout = given.layout.with_land_of(truths)
+        layout = layout.with_more_land(land_of(truths, layout.dims))
         return _Pairs(given.named, truths, layout, given.batch(truths))
 
     @property
@@ -132,7 +143,9 @@ class _Pairs:
         names, sizes = list(map(str, self.forecasts)), {d: len(i) for d, i in block.items()}
         picked = np.ravel_multi_index(places, [len(index) for index in kept])
         forecast, truth = (
-            self.layout.read(data.isel(block, missing_dims="ignore"), names, sizes, self.dtype)
+            self.layout.read(
+                data.isel(block, missing_dims="ignore"), names, sizes, self.dtype, gaps=True
+            )
             for data in (self.forecasts, self.truths)
         )
         return forecast[picked], truth[picked]

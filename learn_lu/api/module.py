@@ -18,6 +18,7 @@ from learn_lu.geometry.tensors import Tensors
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.steps.applying import time_units_of
 
 _REMEMBERED = ("memory", "last_error")
 
@@ -53,7 +54,7 @@ class LocationPerturbation(nn.Module):
         stored = noise_file.as_noise(noise)
         drift, edges = stored[["a"]], Edges(periodic, walls, open_edges)
         self._layout = Layout.of(drift, edges, stored.sizes["component"]).with_land_of(drift)
-        dynamics = model_for(tensors, model)
+        dynamics, self._time_units = model_for(tensors, model), time_units_of(stored)
         self.names = dynamics.schema(self._layout.grid).names
         random = noise_file.decode(stored, self._layout, self.names)
         self.a, self.e = (nn.Parameter(x, requires_grad=False) for x in (random.a, random.e))
@@ -82,7 +83,9 @@ class LocationPerturbation(nn.Module):
                 analysis increment. It takes the place of the last perturbation.
         """
         rows, transport = self._rows(state), self._transport_like(state)
-        step = transport.noise.interval if dt is None else duration(dt, "dt")
+        step = (
+            transport.noise.interval if dt is None else duration(dt, "dt", units=self._time_units)
+        )
         wet = transport.noise.grid.wet > 0
 
         def at_sea(fields: Tensor, name: str, land: float) -> Tensor:

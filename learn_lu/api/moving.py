@@ -9,6 +9,7 @@ from torch import Tensor
 from learn_lu.api.arguments import model_for
 from learn_lu.api.fields import Fields, displacements, precision
 from learn_lu.fit.series import CHUNK_VALUES
+from learn_lu.formats.maps_file import in_length_units
 from learn_lu.geometry import pullback as geometry
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.maps import Map
@@ -70,7 +71,7 @@ def invert_maps(
     """The `dx`, `dy` (and `dz`) of T⁻¹."""
     given = Fields.of_maps(maps, Edges(periodic, walls, open_edges))
     batch = given.batch()
-    d = given.read(batch, precision(given.data))
+    d = given.read(batch, precision(given.data), gaps=False)
     grid, place = given.layout.grid, choose_device(device)
     inverses = [Map(part.to(place), grid).inverse().cpu() for part in d.split(_chunk_size(d))]
     return given.replaced(torch.cat(inverses), batch)
@@ -90,6 +91,7 @@ def _move(
     shifts, place = displacements(maps), choose_device(device)
     given = Fields.of(open_any(fields), model, edges, len(shifts.data_vars), shifts)
     shifts = given.beside(shifts, "the fields", "the maps")
+    shifts = in_length_units(shifts, given.layout)
     layout, batch, dtype = given.layout, given.batch(shifts), precision(given.named, shifts)
     state = given.read(batch, dtype)
     d = layout.read(shifts, layout.displacement_names, batch, dtype)

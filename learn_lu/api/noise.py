@@ -16,11 +16,12 @@ from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.limits import require_memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain, draw_modes
-from learn_lu.reading import steps
 from learn_lu.reading.axes import find_axes
 from learn_lu.reading.layout import Edges, Layout, Names
 from learn_lu.reading.opening import open_any
+from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source
+from learn_lu.reading.valid_time import time_units_in
 
 # For each value of e, while it is drawn.
 _WORKING_BYTES = 64
@@ -107,13 +108,12 @@ def load_noise(path: str | os.PathLike[str]) -> NoiseDataset:
 
 def _layout_of(like: Source, edges: Edges) -> tuple[Layout, str]:
     data = open_any(like)
-    layout, time = Layout.of(data, edges), find_axes(data).time
+    layout, units = Layout.of(data, edges), time_units_in(data)
     fields = [name for name, array in data.data_vars.items() if set(layout.dims) <= set(array.dims)]
     if fields:
-        layout = layout.with_land_of(data[fields])
-    if time is None:
-        return layout, "s" if layout.spherical else "1"
-    return layout, steps.time_units(data[time])
+        layout = layout.with_land_of(fields_without_sentinels(data[fields], layout.dims))
+    timed = find_axes(data).time is not None
+    return layout, "s" if units == "1" and layout.spherical and not timed else units
 
 
 def _vectors(given: Any, name: str, leading: Sequence[str], layout: Layout) -> Tensor:
@@ -146,9 +146,12 @@ def _stated(
     preset: str | None,
     incompressible: bool,
 ) -> NoiseDataset:
-    times = [duration(t, "correlation_time", zero=True) for t in np.atleast_1d(correlation_time)]
+    times = [
+        duration(t, "correlation_time", zero=True, units=units)
+        for t in np.atleast_1d(correlation_time)
+    ]
     if len(times) not in (1, len(e)):
         raise InputError(f"Expected 1 or {len(e)} correlation times, got {len(times)}.")
     tau = layout.grid.table(np.broadcast_to(times, len(e)))
-    noise = Noise(layout.grid, a, e, tau, duration(interval, "interval"))
+    noise = Noise(layout.grid, a, e, tau, duration(interval, "interval", units=units))
     return noise_file.encode(constrain(noise, preset, incompressible), layout, units)

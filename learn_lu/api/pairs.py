@@ -25,6 +25,8 @@ from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
 from learn_lu.reading.layout import Names
 from learn_lu.reading.sources import Source
+from learn_lu.reading.steps import time_units
+from learn_lu.steps.applying import model_in_units
 from learn_lu.steps.checks import check_split, require
 from learn_lu.steps.pairs import write_pairs
 from learn_lu.steps.record import open_record
@@ -42,6 +44,8 @@ def make_pairs(
     model: Any = "persistence",
     tensors: Tensors | None = None,
     variables: str | Iterable[str] | None = None,
+    level: float | str | None = None,
+    member: int | str | None = None,
     validation_start: Any = None,
     test_start: Any = None,
     validation: float | None = None,
@@ -50,6 +54,7 @@ def make_pairs(
     forecasts: Source | None = None,
     leads: int | None = None,
     daily_cycle: bool | None = None,
+    infer_missing: bool = True,
     periodic: Names = None,
     walls: Names = None,
     open_edges: Names = None,
@@ -65,12 +70,14 @@ def make_pairs(
             command gives it. A dict holds the `name` and other options, as under the key `model`.
         tensors: The fields to use, with their types. By default all, as scalars.
         variables: The fields to use, if `tensors` names only some. The others are scalars.
+        level, member: As in `open_data`, for whichever of `truth` and `forecasts` has them.
         validation_start, test_start: Where these periods begin. Training comes first.
         validation, test: Otherwise, their shares of all times; by default a fifth each.
         interval: The forecast length, such as "12h". By default, the step of `truth`.
         forecasts: Archived forecasts over initial time and lead, in place of a model.
         leads: How many intervals of those to keep. By default all.
         daily_cycle: False lets the model and the maps see the fields' mean daily cycle.
+        infer_missing: False takes no sentinel or constant for land or for a gap.
         precision: "float32" or "float64", for the pairs and all that is made from them.
 
     Returns:
@@ -86,6 +93,9 @@ def make_pairs(
         defaults.settings(Data, "data", daily_cycle=daily_cycle),
         path=truth,
         variables=variables,
+        level=level,
+        member=member,
+        infer_missing=infer_missing,
         interval=interval,
         tensors=tensors,
         periodic=periodic,
@@ -129,14 +139,16 @@ def model_of(pairs: PairsStore, model: Any, runtime: Runtime) -> Model:
             f"The model has the fields {schema.as_dict()}, but the pairs have "
             f"{pairs.schema.as_dict()}. Give the model that made the pairs."
         )
+    built = model_in_units(built, pairs.fields, pairs.layout, time_units(pairs.time))
     if pairs.archived_leads is not None:
         if not isinstance(built, Persistence):
             raise InputError("Archived forecasts take the place of a model. Leave out `model`.")
         return built
     first, every = np.arange(min(pairs.chunk, pairs.time.size)), pairs.all_periods()
     again = Forecaster(built, pairs.grid, pairs.interval).advance(every.initial[first])
+    observed = 1 if every.observed is None else every.observed[first]
     apart, error, size = (
-        pairs.grid.mean(x.abs()).mean(0)
+        pairs.grid.mean(observed * x.abs()).mean(0)
         for x in (again - every.forecast[first], every.errors()[first], pairs.raw("truth", first))
     )
     if (apart > _OTHER_MODEL * error + 100 * torch.finfo(size.dtype).eps * size).any():

@@ -78,7 +78,7 @@ def train_noise(
     with ProgressLines(progress) as lines:
         store, runtime = open_pairs(pairs, device, lines)
         require_pairs_for_modes(store.data, settings.modes)
-        require_room_to_train(settings, store.state_bytes)
+        require_room_to_train(settings, store.state_bytes, store.grid.mask.size)
         dynamics = model_of(store, model, runtime)
         if maps is None:
             maps = maps_of_pairs(store, estimator, runtime, with_test=False)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import NumericalWarning
+from learn_lu.reading.converting import in_units
 from learn_lu.reading.layout import Layout
 from learn_lu.transport.base import Estimate
 
@@ -40,6 +41,15 @@ def encode_maps(estimate: Estimate, layout: Layout, fields: Sequence[str]) -> xr
         dims = ("time", "field")[: values.ndim]
         maps[name] = xr.Variable(dims, values.cpu().numpy(), {"long_name": _MEANINGS[name]})
     return maps.assign_coords(field=list(fields))
+
+
+def in_length_units(maps: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """`maps` with their displacements in the units of the grid's x, or metres on a sphere."""
+    units, converted = layout.length_units, {}
+    for name in layout.displacement_names:
+        if "1" not in (units, maps[name].attrs.get("units")):
+            converted[name] = in_units(maps[name], units, f"the maps' {name}", "the grid").variable
+    return maps.assign(converted)
 
 
 def warn_of_doubtful_maps(maps: xr.Dataset) -> None:

@@ -1,4 +1,8 @@
-"""pairs.zarr: for each valid time, the initial state, the forecast from it, and the truth."""
+"""pairs.zarr: for each valid time, the initial state, the forecast from it, and the truth.
+
+What was not observed is NaN, as is a forecast where its initial state was. The attribute
+`gap_share` says whether there are such gaps off the land.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -23,6 +27,8 @@ from learn_lu.reading.layout import Layout
 from learn_lu.reading.times import time_of_day
 
 ROLES = ("initial", "forecast", "truth")
+#: Names that no field can have, besides those of the axes.
+COORDINATES = ("time", "role", "start", "period", "land", "daily_cycle", "clock", "field")
 PERIODS = ("training", "validation", "test")
 
 
@@ -70,6 +76,7 @@ class PairsStore:
         self.interval = float(self.data.attrs["interval"])
         self.time = self.data["time"]
         self.clock = time_of_day(self.time)
+        self.has_gaps = bool(self.data.attrs.get("gap_share"))
         self.chunk = rows_per_chunk(self.layout, len(self.names))
 
     @cached_property
@@ -98,8 +105,27 @@ class PairsStore:
             raise InputError(f"The pairs have no {period} period. Select more of their times.")
         return int(rows[0]), int(rows[-1]) + 1
 
+    @property
+    def fields(self) -> dict[str, dict[str, Any]]:
+        """Each field's attributes, in the order of the channels."""
+        return {name: self.data[name].attrs for name in self.names}
+
     def raw(self, role: str, rows: np.ndarray) -> Tensor:
-        return read_rows(self.data.sel(role=role), self.names, rows, self.layout).to(self._like)
+        """With their daily cycle, and with any gaps filled."""
+        values = self._stored(role, rows)
+        return (self.layout.filled(values) if self.has_gaps else values).to(self._like)
+
+    def seen(self, role: str, rows: np.ndarray) -> Tensor:
+        """Like `raw`: 0 in the gaps, and 1 elsewhere."""
+        return self._stored(role, rows).isfinite().to(self._like)
+
+    def observed(self) -> Series | None:
+        """1 where all that makes a pair was observed. None if there are no gaps."""
+
+        def read(rows: np.ndarray) -> Tensor:
+            return torch.stack([self.seen(role, rows) for role in ROLES]).prod(0)
+
+        return Series(read, self.follows, self.clock) if self.has_gaps else None
 
     def series(self, role: str) -> Series:
         def read(rows: np.ndarray) -> Tensor:
@@ -126,19 +152,29 @@ class PairsStore:
     def all_periods(self) -> Pairs:
         """Every pair, read when it is asked for."""
         initial, forecast, truth = map(self.series, ROLES)
-        return Pairs(initial, forecast, truth, self.forcing())
+        return Pairs(initial, forecast, truth, self.forcing(), self.observed())
 
     def period(self, name: str) -> Pairs:
         """One period, stored for quick reading in any order."""
         span, whole = self.span(name), vars(self.all_periods())
         return Pairs(**{key: x.part(*span).stored() for key, x in whole.items() if x is not None})
 
+    def _stored(self, role: str, rows: np.ndarray) -> Tensor:
+        data = self.data.sel(role=role)
+        return read_rows(data, self.names, rows, self.layout, gaps=self.has_gaps)
+
 
 def read_rows(
-    data: xr.Dataset, names: Sequence[str], rows: np.ndarray, layout: Layout, dim: str = "time"
+    data: xr.Dataset,
+    names: Sequence[str],
+    rows: np.ndarray,
+    layout: Layout,
+    dim: str = "time",
+    *,
+    gaps: bool = False,
 ) -> Tensor:
     """(row, channel, *space) from a store. A run of rows is read as a slice, which is faster."""
     run = np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
     part = data[list(names)].isel({dim: slice(rows[0], rows[-1] + 1) if run else rows})
     batch = {d: size for d, size in part[names[0]].sizes.items() if d not in layout.dims}
-    return layout.read(part, names, batch, None)
+    return layout.read(part, names, batch, None, gaps=gaps)

@@ -139,9 +139,11 @@ class ZarrWriter:
         for variable in data.variables.values():
             if variable.dtype.kind == "U":
                 variable.encoding["dtype"] = object
+        # As text, a path with "::" in it would be taken for a chain of URLs.
+        store: Any = LocalStore(path)
         with _quietly():
-            data.to_zarr(path, mode="w-", compute=False, consolidated=False)
-        self.path, self._group = path, zarr.open_group(path, mode="r+")
+            data.to_zarr(store, mode="w-", compute=False, consolidated=False)
+        self.path, self._group = path, zarr.open_group(store, mode="r+")
 
     def write(self, first: int, values: Mapping[str, np.ndarray]) -> None:
         """Rows may stop short along any other dimension, as forecasts that blew up do."""
@@ -165,7 +167,7 @@ class ZarrWriter:
     def finish(self, attrs: Mapping[str, Any] | None = None) -> None:
         self._group.attrs.update(attrs or {})
         with _quietly():
-            zarr.consolidate_metadata(self.path)
+            zarr.consolidate_metadata(self._group.store)
 
 
 def require_storable(names: Collection[str], taken: Collection[Any]) -> None:

@@ -51,6 +51,8 @@ _LEAST = {
     "assimilation.validation_cycles": 1,
     "compute.workers": 1,
 }
+# What a process takes once it has imported torch.
+_WORKER_BYTES = 250e6
 _NUMBERS = (float, float | None, int, int | None)
 
 
@@ -58,6 +60,9 @@ def check(config: Config) -> None:
     require_choices(config, _CHOICES)
     require_least(config, _LEAST)
     check_split(config.split)
+    if (compute := config.compute).engine == "dask" and compute.address is None:
+        workers = f"{compute.workers:,} workers"
+        require_memory(compute.workers * _WORKER_BYTES, workers, "Lower compute.workers.")
     _check_options("model", config.model, MODELS.get(str(config.model.get("name"))))
     _check_options(
         "transport", config.transport, ESTIMATORS.get(config.transport.get("method", ""))
@@ -77,7 +82,7 @@ def require_room(config: Config, channels: int, grid: Grid) -> None:
     """Refuse ensembles that the memory cannot hold, if a stage to be run makes any."""
     state = channels * grid.mask.size * np.dtype(config.precision).itemsize
     if config.stage in ("all", "fit") and config.noise.path is None:
-        require_room_to_train(config.noise, state)
+        require_room_to_train(config.noise, state, grid.mask.size)
     if config.stage in ("all", "forecast"):
         require_room_to_forecast(config.ensemble, state)
 
@@ -143,3 +148,5 @@ def _check_twin(config: Config) -> None:
         require(twin.length > 1000, "twin.length", twin.length, wanted)
     four_fields = 4 * twin.size**2 * np.dtype("float64").itemsize
     require_memory(four_fields * WORKING_COPIES, f"A run of {twin.size}²", "Lower twin.size.")
+    # Their fields go to disk, whose room is checked too. This is for their times.
+    require_memory(100 * twin.pairs, f"{twin.pairs:,} pairs", "Lower twin.pairs.")

@@ -17,6 +17,8 @@ from learn_lu.geometry.tensors import Tensors
 from learn_lu.models.base import Model
 from learn_lu.models.registry import make_model
 from learn_lu.pipeline.config import Config
+from learn_lu.reading.steps import time_units
+from learn_lu.steps.applying import model_in_units
 from learn_lu.steps.runtime import Engine, Runtime
 
 
@@ -55,7 +57,9 @@ class Context:
     @cached_property
     def model(self) -> Model:
         """The forecast model, for the fields of the pairs."""
-        return self.make_model(json.loads(self.pairs.data.attrs["tensors"]))
+        pairs = self.pairs
+        model = self.make_model(json.loads(pairs.data.attrs["tensors"]))
+        return model_in_units(model, pairs.fields, pairs.layout, time_units(pairs.time))
 
     def make_model(self, tensors: Tensors | None, **changes: Any) -> Model:
         options = self.config.model | changes

@@ -33,6 +33,9 @@ class Stage:
 
 def stages_of(config: Config) -> list[Stage]:
     everything = asdict(config)
+    if config.data.infer_missing:
+        # So that folders from before this key keep their fingerprints.
+        del everything["data"]["infer_missing"]
 
     def some(*keys: str) -> dict[str, Any]:
         return {key: _lookup(everything, key) for key in keys}

@@ -91,7 +91,7 @@ def applied_noise(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
         replace(config.data, tensors=tensors),
         context.make_model,
         runtime.dtype,
-        boundaries=noise.attrs.get("boundaries"),
+        noise=noise,
         check=lambda schema, grid: require_room(config, len(schema.names), grid),
     )
     starts = in_record(record, noise, config.ensemble.starts, runtime.device)

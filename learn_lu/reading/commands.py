@@ -4,7 +4,7 @@ import re
 import shlex
 from collections.abc import Mapping, Sequence
 
-Value = str | int | float | Sequence[str]
+Value = str | int | float | Sequence[str] | Sequence[int]
 
 _PLAIN = re.compile(r"(?:[A-Za-z_/]|\.\.?/)[A-Za-z0-9_./-]*")
 _KEYWORDS = {"null", "true", "false", "inf", "nan"}

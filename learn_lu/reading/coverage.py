@@ -71,6 +71,16 @@ class Coverage:
             )
 
 
+def land_of(data: xr.Dataset, space: Sequence[Hashable]) -> np.ndarray:
+    """Where any field is missing or holds a constant throughout, which is reported."""
+    land = np.zeros([data.sizes[dim] for dim in space], bool)
+    for name, array in data.data_vars.items():
+        coverage = Coverage.of(array, space)
+        coverage.report(name)
+        land |= coverage.land
+    return land
+
+
 def _chunks(array: xr.DataArray, space: Sequence[Hashable]) -> Iterator[np.ndarray]:
     """(step, *space), with NaN for whatever is not finite."""
     variable = array.variable.transpose(..., *space)
@@ -101,13 +111,12 @@ def _constant_of_land(low: np.ndarray, high: np.ndarray) -> float | None:
     They do at the edge of rain that never comes, or of the calm round a vortex.
     """
     values, counts = np.unique(low[low == high], return_counts=True)
-    if not values.size:
-        return None
-    value = values[counts.argmax()]
-    area = (low == value) & (high == value)
-    # A single row is a pole or a boundary condition.
-    if not ndimage.binary_erosion(area, np.ones([2] * area.ndim)).any():
-        return None
-    coast = ndimage.binary_dilation(area) & (low < high)
-    resting = (low[coast] == value) | (high[coast] == value)
-    return float(value) if coast.any() and resting.mean() < 0.2 else None
+    for value in values[np.argsort(-counts)[:4]]:
+        area = (low == value) & (high == value)
+        coast = ndimage.binary_dilation(area) & (low < high)
+        resting = (low[coast] == value) | (high[coast] == value)
+        # A single row is a pole, a node or a boundary condition.
+        wide = ndimage.binary_erosion(area, np.ones([2] * area.ndim)).any()
+        if wide and coast.any() and resting.mean() < 0.2:
+            return float(value)
+    return None

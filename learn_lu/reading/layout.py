@@ -15,6 +15,7 @@ from learn_lu.geometry.axis import Axis
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.reading.axes import find_axes
+from learn_lu.reading.filling import fill_gaps
 from learn_lu.reading.spacing import Ordering, order_axis, order_longitudes
 from learn_lu.units import conversion, equivalent, stated
 
@@ -105,13 +106,16 @@ class Layout:
         return Layout(tuple(dims[::-1]), coords, tuple(orderings[::-1]), grid)
 
     def with_land(self, land: xr.DataArray) -> "Layout":
-        mask = ~self.arrange(land.transpose(*self.dims).values)
+        return self.with_mask(~self.arrange(land.transpose(*self.dims).values))
+
+    def with_mask(self, mask: np.ndarray) -> "Layout":
+        """`mask` is True on the sea, in the grid's order."""
         old = self.grid
         grid = Sphere(old.lon, old.lat, mask) if isinstance(old, Sphere) else Grid(old.axes, mask)
         return replace(self, grid=grid)
 
     def with_land_of(self, *datasets: xr.Dataset) -> "Layout":
-        """Land is where any variable is NaN throughout."""
+        """More land: wherever any variable is NaN throughout."""
         land = xr.DataArray(False)
         for name, array in (item for data in datasets for item in data.data_vars.items()):
             if missing := [dim for dim in self.dims if dim not in array.dims]:
@@ -120,7 +124,17 @@ class Layout:
             if gaps.all():
                 raise InputError(f"{name!r} is NaN everywhere. Give a field with values.")
             land = land | xr.DataArray(gaps.compute())
-        return self.with_land(land)
+        return self.with_more_land(land.transpose(*self.dims).values)
+
+    def with_more_land(self, land: np.ndarray) -> "Layout":
+        """`land` is over `dims`, in the caller's order."""
+        mask = self.grid.mask & ~self.arrange(land)
+        if not mask.any():
+            raise InputError(
+                "In every cell, one of the fields is NaN throughout. Choose fields that share "
+                "some cells (data.variables), or another region or level."
+            )
+        return self.with_mask(mask)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -165,29 +179,49 @@ class Layout:
             array = array if ordering.plain else array.take(ordering.outward, dim)
         return array
 
-    def tensor(self, values: np.ndarray, names: Sequence[str]) -> Tensor:
-        """(..., channel, *space) as a tensor. Land gets each field's mean, which harms no model."""
+    def tensor(self, values: np.ndarray, names: Sequence[str], *, gaps: bool = False) -> Tensor:
+        """(..., channel, *space) as a tensor. Land gets each field's mean, which harms no model.
+
+        With `gaps`, what is missing off the land stays NaN, to be `filled`. Else it is refused.
+        """
         values = self.arrange(values)
         space, mask = self.grid.dims, self.grid.mask
-        lost = (~np.isfinite(values) & mask).sum(space).reshape(-1, len(names)).sum(0)
-        if lost.any():
+        known = np.isfinite(values) & mask
+        lost = mask.sum() - known.sum(space).reshape(-1, len(names))
+        refused = np.where(lost == mask.sum(), lost, 0).sum(0) if gaps else lost.sum(0)
+        if refused.any():
+            remedy = "Drop the steps that are empty."
+            if not gaps:
+                remedy = "Drop the steps that have gaps, fill those, or mask the cells throughout."
             raise InputError(
-                f"{names[lost.argmax()]!r} has {lost.max():,} NaN or infinite values off the land. "
-                "Land is where a field is NaN at every time and in every member: drop the steps "
-                "that have gaps, fill the gaps, or mask those cells throughout."
+                f"{names[refused.argmax()]!r} has {refused.max():,} NaN or infinite values off "
+                f"the land, which is where it is NaN at every time and in every member. {remedy}"
             )
-        if self.grid.has_land:
-            values = np.where(mask, values, values.mean(space, keepdims=True, where=mask))
+        if self.grid.has_land or lost.any():
+            others = np.where(mask, np.nan, values.mean(space, keepdims=True, where=known))
+            values = np.where(known, values, others.astype(values.dtype))
         return torch.from_numpy(np.array(values, order="C"))
 
+    def filled(self, values: Tensor) -> Tensor:
+        """(..., *space) with its gaps filled smoothly."""
+        if not values.isnan().any():
+            return values
+        return torch.from_numpy(fill_gaps(values.cpu().numpy(), self.grid)).to(values.device)
+
     def read(
-        self, data: xr.Dataset, names: Sequence[str], batch: Mapping[Hashable, int], dtype: Any
+        self,
+        data: xr.Dataset,
+        names: Sequence[str],
+        batch: Mapping[Hashable, int],
+        dtype: Any,
+        *,
+        gaps: bool = False,
     ) -> Tensor:
         """The variables as (batch, channel, *space), with the `batch` dimensions flattened."""
         sizes = dict(batch) | {dim: data.sizes[dim] for dim in self.dims}
         arrays = [data[name].variable.set_dims(sizes).transpose(*sizes).values for name in names]
         stacked = np.stack(arrays, len(batch), dtype=dtype)
-        return self.tensor(stacked.reshape(-1, *stacked.shape[len(batch) :]), names)
+        return self.tensor(stacked.reshape(-1, *stacked.shape[len(batch) :]), names, gaps=gaps)
 
     def dataset(
         self, values: Tensor, names: Sequence[str], batch: Mapping[Hashable, int]

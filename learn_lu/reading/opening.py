@@ -14,8 +14,8 @@ from learn_lu.reading.coarsening import coarsen_grid
 from learn_lu.reading.decoding import merge_expver
 from learn_lu.reading.merging import Piece, join_pieces, join_variables, sort_unique
 from learn_lu.reading.regions import on_named_grid, select_region
-from learn_lu.reading.selection import check_names, choose, listing, select_period
-from learn_lu.reading.sentinels import without_sentinels
+from learn_lu.reading.selection import check_names, choose, listing, options, select_period
+from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.series import on_valid_time
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import format_span
@@ -75,6 +75,13 @@ def open_any(source: Source, *, storage_options: Mapping[str, Any] | None = None
         for name in names
     ]
     return join_variables(arrays).assign_attrs(_shared_attributes(parts))
+
+
+def sole_level(source: Source, name: str) -> xr.DataArray | None:
+    """The level of a variable that has just one, which `open_data` takes without being told."""
+    part = next(part for part in open_parts(source) if name in part.data.data_vars)
+    level = options(part.data[name], "level")
+    return level if level is not None and level.size == 1 and level.name in level.coords else None
 
 
 def chosen_names(parts: Sequence[Part], variables: str | Iterable[str] | None) -> list[str]:
@@ -157,8 +164,7 @@ def assemble(
     if region is not None:
         data = select_region(data, region)
     if infer_missing:
-        masked = {n: without_sentinels(a, a.dims[-2:]).variable for n, a in data.data_vars.items()}
-        data = data.assign(masked)
+        data = fields_without_sentinels(data, fields[0].dims[-2:])
     return coarsen_grid(data, coarsen).drop_encoding()
 
 
@@ -206,10 +212,14 @@ def _plain(array: xr.DataArray) -> xr.DataArray:
 
 
 def _shared_attributes(parts: Sequence[Part]) -> dict[str, Any]:
-    """The global attributes on which all files agree, in types that JSON can hold."""
+    """The global attributes on which all files agree, in types that netCDF and Zarr can hold."""
     shared = {}
     for key, value in parts[0].data.attrs.items():
         plain = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        # netCDF has no booleans, nor lists of lists or of mixed types.
+        plain = int(plain) if isinstance(plain, bool) else plain
+        if isinstance(plain, list) and set(map(type, plain)) not in ({str}, {int}, {float}):
+            continue
         agreed = all(np.array_equal(part.data.attrs.get(key, ()), value) for part in parts[1:])
         if agreed and isinstance(plain, str | int | float | list):
             shared[key] = plain

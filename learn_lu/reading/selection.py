@@ -1,6 +1,7 @@
 """The user's choice of variables, level, member and period."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +10,16 @@ import xarray as xr
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import find_dim, role_of
 from learn_lu.reading.times import format_span, parse_time, up_to
+from learn_lu.units import find_conversion, stated
 
 Choice = Literal["level", "member"]
+
+
+@dataclass(frozen=True)
+class WhereOffered:
+    """One choice for forecasts and analyses, of which only one may have members or levels."""
+
+    value: Any
 
 
 def check_names(variables: str | Iterable[str], available: Sequence[str]) -> list[str]:
@@ -26,7 +35,7 @@ def check_names(variables: str | Iterable[str], available: Sequence[str]) -> lis
     return names
 
 
-def options(array: xr.DataArray, key: Choice) -> xr.DataArray | None:
+def options(array: xr.DataArray | xr.Dataset, key: Choice) -> xr.DataArray | None:
     """The levels or members that `array` has, be it only one, or None."""
     role: Literal["z", "member"] = "z" if key == "level" else "member"
     scalars = (n for n, c in array.coords.items() if c.ndim == 0 and role_of(array, n) == role)
@@ -37,6 +46,8 @@ def options(array: xr.DataArray, key: Choice) -> xr.DataArray | None:
 def choose(arrays: Sequence[xr.DataArray], key: Choice, value: Any) -> list[xr.DataArray]:
     """Each array at one level or member. Surface fields beside layered ones pass through."""
     offered = [options(array, key) for array in arrays]
+    if isinstance(value, WhereOffered):
+        value = _as_offered(value.value, [axis for axis in offered if axis is not None], key)
     if value is not None and all(axis is None for axis in offered):
         raise InputError(
             f"`{key}` (data.{key}) is {value!r}, but {listing([a.name for a in arrays])} "
@@ -105,6 +116,19 @@ def as_typed(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if float(value).is_integer() else f"{value:.6g}"
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _as_offered(value: Any, axes: Sequence[xr.DataArray], key: Choice) -> Any:
+    """None where there is nothing to choose. A pressure may be in the other side's hPa or Pa."""
+    if all(key == "member" and axis.size == 1 for axis in axes):
+        return None
+    if isinstance(value, int | float) and all(_index(axis, value) is None for axis in axes):
+        for axis in filter(lambda axis: stated(axis.attrs), axes):
+            for units in ("hPa", "Pa"):
+                change = find_conversion(units, stated(axis.attrs))
+                if change and _index(axis, value * change.scale) is not None:
+                    return value * change.scale
+    return value
 
 
 def _index(axis: xr.DataArray, value: Any) -> int | None:

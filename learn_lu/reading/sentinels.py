@@ -21,7 +21,7 @@ def without_sentinels(array: xr.DataArray, space: Sequence[Hashable]) -> xr.Data
 
     Each field over `space` is judged on its own, when it is read.
     """
-    if array.dtype.kind not in "fi" or not array.size:
+    if array.dtype.kind not in "fi" or not array.size or not space:
         return array
     axes = tuple(array.get_axis_num(space))
     mask, values = _Mask(array.name, axes), array.data
@@ -31,6 +31,12 @@ def without_sentinels(array: xr.DataArray, space: Sequence[Hashable]) -> xr.Data
     whole = values.rechunk(dict.fromkeys(axes, -1))
     meta = np.empty((0,) * array.ndim, values.dtype)
     return array.copy(deep=False, data=whole.map_blocks(mask, meta=meta))
+
+
+def fields_without_sentinels(data: xr.Dataset, space: Sequence[Hashable]) -> xr.Dataset:
+    """The same for each variable that lies over `space`."""
+    fields = {n: array for n, array in data.data_vars.items() if set(space) <= set(array.dims)}
+    return data.assign({n: without_sentinels(a, space).variable for n, a in fields.items()})
 
 
 def is_customary(value: float) -> bool:

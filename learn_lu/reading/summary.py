@@ -1,8 +1,7 @@
 """What was understood of a user's files, in plain text, and a command to start from."""
 
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,15 @@ import xarray as xr
 from learn_lu.errors import InputError
 from learn_lu.reading.backends import Part, open_parts
 from learn_lu.reading.commands import Value, command_line
+from learn_lu.reading.coverage import Coverage
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.opening import assemble, chosen_names, gather
 from learn_lu.reading.regions import is_full_circle
 from learn_lu.reading.selection import Choice, as_typed, listing, options
 from learn_lu.reading.sources import Source
-from learn_lu.reading.times import calendar_of, elapsed, format_span, format_time, usual_interval
+from learn_lu.reading.spacing import is_even
+from learn_lu.reading.steps import follows
+from learn_lu.reading.times import MONTH, calendar_of, format_span, format_time, usual_interval
 
 # Looking at years of data should take seconds, so larger archives are sampled.
 _SCAN_BYTES = 256 * 2**20
@@ -23,17 +26,8 @@ _SCAN_WINDOWS = 4
 _CHOICES: tuple[Choice, ...] = ("level", "member")
 
 Row = tuple[str, str]
-
-
-@dataclass(frozen=True)
-class _Scan:
-    """What the steps that were read show of one variable."""
-
-    low: float
-    high: float
-    land: float
-    patchy: int
-    empty: np.ndarray
+#: (fields, usable steps) → what else a run must be told. It raises if no run is possible.
+Planner = Callable[[xr.Dataset, np.ndarray], dict[str, Value]]
 
 
 def describe(
@@ -42,8 +36,9 @@ def describe(
     variables: str | Iterable[str] | None = None,
     level: float | str | None = None,
     member: int | str | None = None,
+    plan: Planner | None = None,
 ) -> str:
-    """The variables, grid and times of `source`. The last line is a command to start from.
+    """The variables, grid and times of `source`, and a command to start from or why none runs.
 
     Where a level or member must be chosen and is not, the first is described. Variables that
     cannot be read together with the first are listed with the reason, unless they were asked for.
@@ -57,11 +52,15 @@ def describe(
     choices = _choices(arrays, given)
     data = assemble(arrays, **choices)
     steps = _steps_to_scan(data)
-    scans = {str(name): _scan(array.isel(time=steps)) for name, array in data.data_vars.items()}
+    scans = {str(n): Coverage.of(a.isel(time=steps), a.dims[1:]) for n, a in data.data_vars.items()}
 
     rows = [_variable_row(data[name], scan) for name, scan in scans.items()]
     rows += [*skipped, *_unused_rows(parts, arrays, skipped, variables)]
-    rows += [*_grid_rows(data), *_time_rows(data["time"]), *_missing_rows(scans)]
+    rows += [
+        *_grid_rows(data),
+        *_time_rows(data["time"]),
+        *_missing_rows(scans, data["time"][steps]),
+    ]
     if steps.size < data.sizes["time"]:
         rows.append(("Sampled", f"values were read at {steps.size} of {data.sizes['time']} times"))
     rows += [row for key in _CHOICES for row in _choice_rows(arrays, key, choices[key])]
@@ -69,6 +68,7 @@ def describe(
     names = list(scans)
     if variables is None:
         names = [name for name, scan in scans.items() if scan.low < scan.high] or names
+        names = _sharing_cells(names, scans)
     settings: dict[str, Value] = {
         "experiment": "reanalysis",
         "data.path": _path(source),
@@ -79,7 +79,23 @@ def describe(
     for key, value in _choices(suggested, given).items():
         if value is not None and _axes(suggested, key):
             settings[f"data.{key}"] = value.item() if isinstance(value, np.generic) else value
+    usable = np.ones(data.sizes["time"], bool)
+    usable[steps] = np.all([scans[name].usable for name in names], 0)
+    try:
+        Layout.of(data).with_more_land(np.any([scans[name].land for name in names], 0))
+        settings |= plan(data[names], usable) if plan else {}
+    except InputError as error:
+        return _table([*rows, ("Cannot run", str(error))])
     return f"{_table(rows)}\n\nStart from:\n{command_line(settings)}"
+
+
+def _sharing_cells(names: Sequence[str], scans: dict[str, Coverage]) -> list[str]:
+    """Without those that have no cell in common with the ones before, as soil has none with sea."""
+    kept: list[str] = []
+    for name in names:
+        if not np.any([scans[other].land for other in (*kept, name)], 0).all():
+            kept.append(name)
+    return kept or list(names)
 
 
 def _axes(arrays: Sequence[xr.DataArray], key: Any) -> list[xr.DataArray]:
@@ -144,21 +160,7 @@ def _steps_to_scan(data: xr.Dataset) -> np.ndarray:
     return np.unique(starts[:, None] + np.arange(width))
 
 
-def _scan(array: xr.DataArray) -> _Scan:
-    values = array.values
-    known = np.isfinite(values)
-    filled = known.any(axis=(1, 2))
-    sea = known.any(axis=0)
-    return _Scan(
-        low=float(values.min(where=known, initial=np.inf)),
-        high=float(values.max(where=known, initial=-np.inf)),
-        land=float(1 - sea.mean()),
-        patchy=int((filled & (known != sea).any(axis=(1, 2))).sum()),
-        empty=array["time"].values[~filled],
-    )
-
-
-def _variable_row(array: xr.DataArray, scan: _Scan) -> Row:
+def _variable_row(array: xr.DataArray, scan: Coverage) -> Row:
     if scan.low > scan.high:
         values = "no values"
     elif scan.low == scan.high:
@@ -203,9 +205,8 @@ def _grid_rows(data: xr.Dataset) -> list[Row]:
             text = f"{dim} has no coordinate values"
         elif points.size > 1:
             steps = np.abs(np.diff(points))
-            even = np.ptp(steps) < 0.01 * steps.mean()
             uneven = f", uneven steps of {steps.min():.4g} to {steps.max():.4g}"
-            text += f" by {steps.mean():.4g}" if even else uneven
+            text += f" by {steps.mean():.4g}" if is_even(points) else uneven
         rows.append(("Grid", f"{text} {data[dim].attrs.get('units', '')}".rstrip()))
     return rows
 
@@ -220,35 +221,40 @@ def _time_rows(time: xr.DataArray) -> list[Row]:
         return [*rows, ("Interval", "none: learning needs many more times than one")]
     interval = usual_interval(time)
     text = _duration(interval) if calendar else f"{interval:g} {time.attrs.get('units', '')}"
-    steps = np.diff(elapsed(time))
-    rounding = 2 * np.spacing(np.abs(time.values).max()) if time.dtype.kind == "f" else 0.0
-    slack = np.clip(rounding, 0.01 * interval, 0.4 * interval)
-    odd = np.flatnonzero(np.abs(steps - interval) > slack)
+    odd = np.flatnonzero(~follows(time, interval)[1:])
     gaps = "none"
     if odd.size:
         after = listing(map(format_time, time.values[odd]), limit=5)
-        gaps = f"{odd.size} of {steps.size} steps differ from the interval, after {after}"
+        gaps = f"{odd.size} of {time.size - 1} steps differ from the interval, after {after}"
     return [*rows, ("Interval", text.strip()), ("Gaps", gaps)]
 
 
 def _duration(seconds: float) -> str:
-    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
+    for unit, length in (
+        ("year", 12 * MONTH),
+        ("month", MONTH),
+        ("d", 86400),
+        ("h", 3600),
+        ("min", 60),
+    ):
         if seconds % length == 0:
             return f"{seconds / length:g} {unit}"
     return f"{seconds:g} s"
 
 
-def _missing_rows(scans: dict[str, _Scan]) -> list[Row]:
+def _missing_rows(scans: dict[str, Coverage], time: xr.DataArray) -> list[Row]:
     shares: dict[str, list[str]] = {}
     steps = []
     for name, scan in scans.items():
-        percent = f"{scan.land:.0%}" if 0.01 <= scan.land <= 0.99 else f"{100 * scan.land:.3g}%"
-        shares.setdefault(f"{percent} of points" if scan.land else "none", []).append(name)
-        if scan.empty.size:
-            times = listing(map(format_time, scan.empty), limit=5)
-            steps.append(f"{name} is empty at {scan.empty.size} of the times: {times}")
-        if scan.patchy:
-            steps.append(f"{name} lacks points other than land at {scan.patchy} of the times")
+        land = scan.land.mean()
+        percent = f"{land:.0%}" if 0.01 <= land <= 0.99 else f"{100 * land:.3g}%"
+        stored = "" if scan.constant is None else f", stored as {scan.constant:g}"
+        shares.setdefault(f"{percent} of points{stored}" if land else "none", []).append(name)
+        if len(empty := time.values[~scan.usable]):
+            times = listing(map(format_time, empty), limit=5)
+            steps.append(f"{name} is empty at {empty.size} of the times: {times}")
+        if patchy := np.count_nonzero(scan.gaps[scan.usable]):
+            steps.append(f"{name} lacks points other than land at {patchy} of the times")
     rows = [
         ("Land", share if len(shares) == 1 else f"{share} in {listing(names)}")
         for share, names in shares.items()

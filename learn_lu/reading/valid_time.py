@@ -66,6 +66,12 @@ def timing_of(data: Data, interval: float | None = None, label: str = "the data"
     return Timing(valid, start, span)
 
 
+def time_units_in(data: Data) -> str:
+    """What the data's times count, as `time_units` tells it."""
+    times = _times(data, "the data")
+    return time_units(times[0]) if times else "1"
+
+
 def timing_names(data: Data) -> list[Hashable]:
     """The coordinates that `timing_of` reads, which go stale when the fields move on in time."""
     return [n for n in data.coords if n == "start" or role_of(data, n) in ("time", "lead")]

@@ -38,6 +38,8 @@ _ENSEMBLE_LEAST = {
 }
 _ENSEMBLE_CHOICES = {"ensemble.scheme": ("finite", "ito"), "ensemble.on_fold": ("split", "refuse")}
 _LONGEST_LEAD = 100_000
+# A network's weights come with their gradients, the optimiser's two moments and an average.
+_BYTES_A_PARAMETER = 5 * 4
 
 
 def check_split(split: Split) -> None:
@@ -50,6 +52,9 @@ def check_noise(noise: NoiseOptions, scheme: str) -> None:
     named = SimpleNamespace(noise=noise)
     require_choices(named, {"noise.preset": (None, "salt", "lu")})
     require_least(named, _NOISE_LEAST)
+    for key in ("leads", "validation_leads"):
+        require_short(f"noise.calibration.{key}", getattr(noise.calibration, key))
+    require_room_for_network(noise, 0)
     size, width = noise.amplitude, noise.network.width
     counted = noise.modes == "auto" or _is_count(noise.modes)
     require(counted, "noise.modes", noise.modes, "auto or a count")
@@ -67,6 +72,7 @@ def check_ensemble(ensemble: Ensemble) -> None:
     named = SimpleNamespace(ensemble=ensemble)
     require_choices(named, _ENSEMBLE_CHOICES)
     require_least(named, _ENSEMBLE_LEAST)
+    require_short("ensemble.maps_per_interval", ensemble.maps_per_interval)
     given = ensemble.leads
     leads = given if isinstance(given, list) else [given]
     counted = bool(leads) and all(_is_count(lead) and lead <= _LONGEST_LEAD for lead in leads)
@@ -76,11 +82,23 @@ def check_ensemble(ensemble: Ensemble) -> None:
     require(known, "ensemble.baselines", ensemble.baselines, f"chosen from {', '.join(BASELINES)}")
 
 
-def require_room_to_train(noise: NoiseOptions, state_bytes: int) -> None:
+def require_room_to_train(noise: NoiseOptions, state_bytes: int, cells: int) -> None:
     tuning = noise.calibration
     members = max((tuning.members or 1) * (tuning.starts or 1), tuning.validation_members or 1)
     remedy = "Lower the members and starts under noise.calibration, or coarsen the grid."
     require_memory(members * state_bytes * WORKING_COPIES, f"Tuning {members:,} members", remedy)
+    require_room_for_network(noise, cells * max(members, noise.network.batch or 1))
+
+
+def require_room_for_network(noise: NoiseOptions, cells: int) -> None:
+    """`cells` counts those of all the states that pass through it at once."""
+    width, blocks = noise.network.width or 1, noise.network.blocks or 1
+    if noise.flow_dependent:
+        require_memory(
+            _BYTES_A_PARAMETER * 100 * blocks * width**2 + 4 * 30 * width * cells,
+            f"A network of width {width:,} with {blocks:,} blocks",
+            "Lower the width, blocks or batch under noise.network.",
+        )
 
 
 def require_room_to_forecast(ensemble: Ensemble, state_bytes: int) -> None:
@@ -103,6 +121,10 @@ def require_least(settings: Any, bounds: Mapping[str, float]) -> None:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_short(key: str, value: int | None) -> None:
+    require((value or 0) <= _LONGEST_LEAD, key, value, f"at most {_LONGEST_LEAD:,}")
 
 
 def _is_count(value: Any) -> bool:

@@ -31,8 +31,13 @@ class Diagnostics:
         #: Each field's error over one interval, which sets the thresholds and the bins.
         self._typical = pairs.grid.mean(error.square()).mean(0).sqrt()
 
-    def add(self, truth: Tensor, ensembles: dict[str, Tensor]) -> None:
-        """One start. `truth` is (lead, channel, *space), and ensembles add members after leads."""
+    def add(
+        self, truth: Tensor, ensembles: dict[str, Tensor], observed: Tensor | None = None
+    ) -> None:
+        """One start. `truth` is (lead, channel, *space), and ensembles add members after leads.
+
+        `observed` is like `truth`, and 0 in the cells that do not count.
+        """
         grid, plain = self._pairs.grid, ensembles[DETERMINISTIC][:, 0]
         self._starts += 1
         self._wavelengths, power = spectrum(truth, grid)
@@ -40,7 +45,7 @@ class Diagnostics:
         for method, ensemble in ensembles.items():
             self._add("spectrum", method, spectrum(ensemble, grid)[1].double().mean(1))
             if ensemble.shape[1] > 1:
-                by_lead = list(self._calibration(ensemble, truth, plain))
+                by_lead = list(self._calibration(ensemble, truth, plain, observed))
                 for name in by_lead[0]:
                     self._add(name, method, torch.stack([found[name] for found in by_lead]))
 
@@ -69,7 +74,7 @@ class Diagnostics:
         self._sums[name][source] = self._sums[name].get(source, 0) + values
 
     def _calibration(
-        self, ensemble: Tensor, truth: Tensor, plain: Tensor
+        self, ensemble: Tensor, truth: Tensor, plain: Tensor, observed: Tensor | None
     ) -> Iterator[dict[str, Tensor]]:
         """For each lead. The event is a truth half a typical error above the `plain` forecast."""
         grid = self._pairs.grid
@@ -77,10 +82,14 @@ class Diagnostics:
             members, actual = ensemble[index, None], truth[index, None]
             typical = (self._typical * lead**0.5).to(truth)
             threshold = plain[index, None] + grid.broadcast(typical) / 2
+            # Each start weighs the same, whatever share of it was observed.
+            counted = None if observed is None else observed[index, None]
+            if counted is not None:
+                counted = counted / grid.broadcast(grid.mean(counted)).clamp(min=1e-12)
             found = {
-                "ranks": rank_histogram(members, actual, grid, self._generator),
-                "reliability": reliability(members, actual, threshold, grid),
+                "ranks": rank_histogram(members, actual, grid, self._generator, counted),
+                "reliability": reliability(members, actual, threshold, grid, counted),
             }
             if members.shape[1] >= 4:
-                found["by_spread"] = error_by_spread(members, actual, typical, grid)
+                found["by_spread"] = error_by_spread(members, actual, typical, grid, counted)
             yield found

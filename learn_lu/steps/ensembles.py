@@ -83,7 +83,8 @@ def _write(path: Path, forecasts: Forecasts, runtime: Runtime, attrs: dict[str, 
     """Returns how many of the leads were reached."""
     starts, method, layout = forecasts.starts, attrs["method"], forecasts.starts.layout
     shape = starts.time, forecasts.leads, forecasts.members
-    writer = create_ensemble(path, layout, starts.fields, *shape, starts.interval, runtime.dtype)
+    interval = starts.interval * starts.time_scale
+    writer = create_ensemble(path, layout, starts.fields, *shape, interval, runtime.dtype)
     together = max(1, CHUNK_VALUES // (2 * forecasts.members * starts.state_size))
     reached, split, drifts = len(forecasts.leads), 0, []
     runaways = np.zeros(len(starts.names), int)

@@ -24,7 +24,8 @@ from learn_lu.transport.registry import TUNING_PAIRS, make_estimator
 
 @dataclass(frozen=True)
 class ForecastsAndTruths:
-    #: Rows → their forecasts and their truths, each (pair, channel, *space).
+    #: Rows → their forecasts and their truths, each (pair, channel, *space). Where either is
+    #: NaN, the cell was not observed.
     read: Callable[[np.ndarray], tuple[Tensor, Tensor]]
     count: int
     #: The rows from which the estimator may choose its open settings.
@@ -42,8 +43,8 @@ def maps_by_chunk(
     """
     estimator, grid = make_estimator(**transport), pairs.layout.grid
     estimator.check(pairs.schema, grid)
-    sample = _read(pairs, evenly(pairs.training, TUNING_PAIRS), runtime.device)
-    estimator = estimator.tuned(*sample, pairs.schema, grid.like(sample[0]))
+    forecast, truth, observed = _read(pairs, evenly(pairs.training, TUNING_PAIRS), runtime.device)
+    estimator = estimator.tuned(forecast, truth, pairs.schema, grid.like(truth), observed)
     chosen = {key: value for key, value in vars(estimator).items() if value is not None}
     chunks = in_chunks(pairs.count, rows_per_chunk(pairs.layout, len(pairs.schema.names)))
     for maps in runtime.map("maps", partial(_estimate, estimator, pairs, runtime.device), chunks):
@@ -65,9 +66,14 @@ def write_maps(
         # Whole chunks, so that every map has the same round-off as with the test period.
         count = min(count, -(-pairs.span("validation")[1] // pairs.chunk) * pairs.chunk)
     training = np.arange(*pairs.span("training"))
-    source = ForecastsAndTruths(
-        lambda rows: (forecast[rows], truth[rows]), count, training, pairs.layout, pairs.schema
-    )
+
+    def read(rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        ends = {"forecast": forecast[rows], "truth": truth[rows]}
+        if pairs.has_gaps:
+            ends = {r: x.masked_fill(pairs.seen(r, rows) == 0, np.nan) for r, x in ends.items()}
+        return ends["forecast"], ends["truth"]
+
+    source = ForecastsAndTruths(read, count, training, pairs.layout, pairs.schema)
     for index, maps in enumerate(maps_by_chunk(source, transport, runtime)):
         if index == 0:
             writer = _create_store(path, maps, pairs, count)
@@ -76,16 +82,21 @@ def write_maps(
     warn_of_doubtful_maps(open_ours(path))
 
 
-def _read(pairs: ForecastsAndTruths, rows: np.ndarray, device: str) -> tuple[Tensor, Tensor]:
-    forecast, truth = pairs.read(rows)
-    return forecast.to(choose_device(device)), truth.to(choose_device(device))
+def _read(
+    pairs: ForecastsAndTruths, rows: np.ndarray, device: str
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Forecasts and truths with their gaps filled, and where both were observed."""
+    forecast, truth = (x.to(choose_device(device)) for x in pairs.read(rows))
+    gaps = forecast.isnan() | truth.isnan()
+    observed = (~gaps).to(truth) if gaps.any() else None
+    return pairs.layout.filled(forecast), pairs.layout.filled(truth), observed
 
 
 def _estimate(
     estimator: Estimator, pairs: ForecastsAndTruths, device: str, rows: np.ndarray
 ) -> xr.Dataset:
-    forecast, truth = _read(pairs, rows, device)
-    estimate = estimator(forecast, truth, pairs.schema, pairs.layout.grid.like(truth))
+    forecast, truth, observed = _read(pairs, rows, device)
+    estimate = estimator(forecast, truth, pairs.schema, pairs.layout.grid.like(truth), observed)
     return encode_maps(estimate, pairs.layout, pairs.schema.names)
 
 

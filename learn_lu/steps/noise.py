@@ -19,6 +19,7 @@ from learn_lu.fit.moments import Fit
 from learn_lu.fit.series import Series
 from learn_lu.fit.training import NoiseOptions, Trainer
 from learn_lu.formats import noise_file
+from learn_lu.formats.maps_file import in_length_units
 from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.formats.pairs_file import PERIODS, PairsStore, read_rows
 from learn_lu.kernels.fusion import fusing
@@ -26,6 +27,7 @@ from learn_lu.models.base import Model
 from learn_lu.reading.layout import Layout
 from learn_lu.reading.steps import find_later, time_units
 from learn_lu.reading.times import format_time
+from learn_lu.steps.applying import with_field_units
 from learn_lu.steps.runtime import UPDATES_PER_INTERVAL, Runtime
 
 
@@ -100,7 +102,7 @@ def _displacements(maps: xr.Dataset, pairs: PairsStore, like: Tensor) -> list[Se
     """Those of the training and of the validation pairs."""
     own = Layout.of(maps, ndim=len(pairs.layout.dims))
     own.require_same(pairs.layout, "the maps", "the pairs")
-    layout = replace(own, grid=pairs.layout.grid)
+    layout, maps = replace(own, grid=pairs.layout.grid), in_length_units(maps, pairs.layout)
     index = find_later(maps["time"], pairs.time, 0, pairs.interval)
     if len(missing := np.flatnonzero(index[: pairs.span("validation")[1]] < 0)):
         raise InputError(
@@ -146,7 +148,7 @@ def _encode(method: str, fit: Fit, pairs: PairsStore) -> NoiseDataset:
             data = data.assign(noise_file.encode_daily_cycle(pairs.cycle, names, layout))
         data = data.assign(noise_file.explained_variance(fit.explained, fit.explained_held_out))
     data = data.assign(_validation_scores(fit, names))
-    return data.assign_attrs(tensors=pairs.data.attrs["tensors"])
+    return with_field_units(data, pairs.fields).assign_attrs(tensors=pairs.data.attrs["tensors"])
 
 
 def _validation_scores(fit: Fit, names: list[str]) -> dict[str, xr.Variable]:

@@ -1,7 +1,7 @@
 """Step 1: forecast one interval from each true state, and store it beside the truth."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +44,13 @@ def write_pairs(
         last_lead: The last that is kept of archived forecasts.
         check: May refuse the pairs' `time` and `period`, before any forecast is made.
     """
-    layout, schema = record.layout, record.schema
     interval = interval or usual_interval(record.time)
     archive = None
     if settings.forecasts is not None:
         archive = Archive.open(settings, record, interval, last_lead)
+        layout = record.layout.with_mask(archive.layout.grid.mask)
+        record = replace(record, layout=layout, gap_share=max(record.gap_share, archive.gap_share))
+    layout, schema = record.layout, record.schema
     can_start = record.usable if archive is None else archive.rows >= 0
     times, firsts = plan_pairs(record.time, interval, split, record.usable, can_start)
     if check is not None:
@@ -68,7 +70,7 @@ def write_pairs(
     results = runtime.map("pairs", pairing.make, [firsts[rows] for rows in chunks])
     for rows, values in zip(chunks, results, strict=True):
         writer.write_fields(rows[0], schema.names, values, axis=2)
-    writer.finish({**attrs, "archived": int(archive is not None)})
+    writer.finish({**attrs, "archived": int(archive is not None), "gap_share": record.gap_share})
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ class Pairing:
         """(pair, role, channel, *space), from these steps of the record."""
         initial, truth = _both_ends(self.record, starts)
         if self.archive is None:
-            forecast, later = self.forecast(initial, starts), []
+            forecast, later = self.forecast(self.record.layout.filled(initial), starts), []
+            forecast = forecast.masked_fill(initial.isnan(), torch.nan)
         else:
             names, dtype = list(self.record.fields), initial.numpy().dtype
             forecast, *later = self.archive.read(starts, names, dtype).unbind(1)
@@ -106,7 +109,7 @@ class Pairing:
 
 def _daily_cycle(record: Record, starts: np.ndarray, interval: float) -> Tensor | None:
     def change(rows: np.ndarray) -> Tensor:
-        before, after = _both_ends(record, starts[rows])
+        before, after = map(record.layout.filled, _both_ends(record, starts[rows]))
         return after.double() - before
 
     clock = time_of_day(record.time[starts + 1])

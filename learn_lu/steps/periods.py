@@ -52,15 +52,19 @@ def plan_pairs(
 
 def starts_for_lead(times: xr.Dataset, lead: int) -> np.ndarray:
     """The pairs of the test period from whose start the truth is known up to `lead`."""
-    test = np.flatnonzero(times["period"].values == PERIODS.index("test"))
-    linked = follows(times["time"][test], times.attrs["interval"])
+    test, linked = _test_pairs(times)
     if not len(starts := unbroken_starts(linked, lead)):
-        longest = max(n for n in range(1, len(test) + 1) if len(unbroken_starts(linked, n)))
+        longest = longest_lead(times)
         raise InputError(
             f"The test period has at most {longest} pairs in a row, too few for lead {lead}. "
             f"Set ensemble.leads={longest} or less, or start it earlier (split.test_start)."
         )
     return test[starts]
+
+
+def longest_lead(times: xr.Dataset) -> int:
+    """The most pairs in a row that the test period has."""
+    return int(np.bincount(np.cumsum(~_test_pairs(times)[1])).max())
 
 
 def require_pairs_for_modes(times: xr.Dataset, modes: int | str) -> None:
@@ -70,6 +74,12 @@ def require_pairs_for_modes(times: xr.Dataset, modes: int | str) -> None:
             f"{modes} modes were asked for, but {training} training pairs give at most "
             f"{training - 1}. Lower noise.modes, set it to auto, or give more times."
         )
+
+
+def _test_pairs(times: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Their rows, and whether each follows the one before."""
+    test = np.flatnonzero(times["period"].values == PERIODS.index("test"))
+    return test, follows(times["time"][test], times.attrs["interval"])
 
 
 def _periods(time: xr.DataArray, split: Split) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import datetime
 import logging
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,20 +13,21 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.fit.series import CHUNK_VALUES
 from learn_lu.formats.ensemble_file import DIMENSIONS
 from learn_lu.formats.stores import require_storable
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import Schema, Tensors
 from learn_lu.models.base import Model
+from learn_lu.reading.coverage import Coverage
 from learn_lu.reading.layout import Edges, Layout
 from learn_lu.reading.opening import open_data
+from learn_lu.reading.steps import slack, time_scale, time_units
 from learn_lu.reading.times import elapsed, usual_interval
+from learn_lu.steps.applying import model_in_units, time_units_of, with_land_of_noise
 from learn_lu.steps.settings import Data
+from learn_lu.units import seconds_in
 
 log = logging.getLogger(__name__)
-# A step that lacks more than this share of the usual cells is a gap, and adds nothing to the land.
-_MOST_EXTRA_MISSING = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,18 +35,24 @@ class Record:
     """The true states in order of time, and the model that is to forecast them."""
 
     time: xr.DataArray
-    #: Indices into `time` → (step, channel, *space), on the CPU.
+    #: Indices into `time` → (step, channel, *space), on the CPU. Gaps are NaN.
     read: Callable[[np.ndarray], Tensor]
     layout: Layout
     model: Model
     #: Each field's attributes, in the order of the channels.
     fields: dict[str, dict[str, Any]]
-    #: Which steps hold all their fields.
+    #: Which steps hold enough of all their fields.
     usable: np.ndarray
+    #: The share of those steps' values, off the land, that is missing.
+    gap_share: float = 0.0
 
     @property
     def schema(self) -> Schema:
         return self.model.schema(self.layout.grid)
+
+    def filled(self, rows: np.ndarray) -> Tensor:
+        """Like `read`, with the gaps filled."""
+        return self.layout.filled(self.read(rows))
 
 
 def open_record(
@@ -52,13 +60,14 @@ def open_record(
     model_for: Callable[[Tensors], Model],
     dtype: np.dtype,
     *,
-    boundaries: str | None = None,
+    noise: xr.Dataset | None = None,
     check: Callable[[Schema, Grid], None] | None = None,
 ) -> Record:
     """Fields that `settings` give no type are scalars, unless the model has types of its own.
 
     Args:
-        boundaries: As a file stores them, for the axes that `settings` leave open.
+        noise: One to be applied. It brings its land, its unit of time, and boundaries for the
+            axes that `settings` leave open.
         check: May refuse the fields and their grid, before any value is read.
     """
     typed = Schema.parse(settings.tensors, 2) if settings.tensors else Schema(())
@@ -67,7 +76,9 @@ def open_record(
         required_path(settings), variables, period=settings.period, **settings.selection
     )
     edges = Edges(settings.periodic, settings.walls, settings.open_edges)
-    boundaries = boundaries or data.attrs.get("boundaries")
+    boundaries = (noise is not None and noise.attrs.get("boundaries")) or data.attrs.get(
+        "boundaries"
+    )
     layout = Layout.of(data.assign_attrs(boundaries=boundaries), edges)
 
     scalars = {str(name): "scalar" for name in data.data_vars if name not in typed.names}
@@ -83,15 +94,51 @@ def open_record(
     if check is not None:
         check(schema, layout.grid)
     data = _thinned(data[schema.names], settings.interval)
-    usable, land = _scan(data)
-    layout = layout.with_land(land)
+    fields = {name: data[name].attrs for name in schema.names}
+    units = time_units(data["time"]) if noise is None else time_units_of(noise)
+    model = model_in_units(model, fields, layout, units)
+    layout, usable, gap_share = survey(data, layout, infer=settings.infer_missing)
+    if noise is not None:
+        layout = with_land_of_noise(layout, noise)
 
     def read(rows: np.ndarray) -> Tensor:
         part = data.isel(time=rows).compute(scheduler="synchronous")
-        return layout.read(part, schema.names, {"time": len(rows)}, dtype)
+        return layout.read(part, schema.names, {"time": len(rows)}, dtype, gaps=True)
 
-    fields = {name: data[name].attrs for name in schema.names}
-    return Record(data["time"], read, layout, model, fields, usable)
+    return Record(data["time"], read, layout, model, fields, usable, gap_share)
+
+
+def survey(
+    data: xr.Dataset, layout: Layout, *, infer: bool, label: str = "The data"
+) -> tuple[Layout, np.ndarray, float]:
+    """Read every value, and say what was found.
+
+    Returns the layout with the fields' land, which steps are usable, and their share of gaps.
+    """
+    found = {name: Coverage.of(array, layout.dims, infer=infer) for name, array in data.items()}
+    for name, coverage in found.items():
+        if coverage.land.all():
+            raise InputError(
+                f"{name!r} is NaN at every step and in every cell. Choose other data.variables, "
+                "or another data.region or data.level."
+            )
+        coverage.report(name)
+        layout = layout.with_more_land(coverage.land)
+    usable, sea = np.all([coverage.usable for coverage in found.values()], 0), layout.grid.mask
+    if not usable.any():
+        raise InputError(f"No step has all of {list(found)}. Choose other data.variables.")
+    shares = [coverage.gaps[usable].mean() / (~coverage.land).sum() for coverage in found.values()]
+    if not sea.all():
+        text = "%s: %d of %d cells are land, since a field is never observed there."
+        log.info(text, label, (~sea).sum(), sea.size)
+    if gap_share := float(np.mean(shares)):
+        log.warning(
+            "%s lack %.3g%% of their values off the land. These gaps are filled for the model, "
+            "and have no weight in the maps, the fit and the scores.",
+            label,
+            100 * gap_share,
+        )
+    return layout, usable, gap_share
 
 
 def required_path(settings: Data) -> Any:
@@ -104,52 +151,26 @@ def _thinned(data: xr.Dataset, interval: Any) -> xr.Dataset:
     """The times that lie a whole number of intervals after the first."""
     if interval is None:
         return data
-    step, own = _as_number(interval), usual_interval(data["time"])
+    step, own = _as_number(interval, time_units(data["time"])), usual_interval(data["time"])
     if not (0.99 * own < step < np.inf and abs(step / own - round(step / own)) < 0.01):
         raise InputError(
             f"data.interval is {interval!r}, but must be a multiple of the data's step of {own:g}. "
-            "Give a number in the same units (seconds for dates), or text such as 12h."
+            "Give a number in the same units (seconds for dates), or text such as 12h or 3months."
         )
-    turns = elapsed(data["time"]) / step
+    # Step by step, since the lengths of months would add up to a drift.
+    turns = np.diff(elapsed(data["time"]), prepend=0) / own
+    whole = np.abs(turns - turns.round()) * own <= slack(data["time"], own)
+    turns = np.where(whole, turns.round(), turns).cumsum() / round(step / own)
     return data.isel(time=np.abs(turns - turns.round()) < 0.1 * own / step)
 
 
-def _as_number(interval: Any) -> float:
+def _as_number(interval: Any, units: str) -> float:
+    """A number counts the `units` of the times already."""
     try:
-        if isinstance(interval, str | datetime.timedelta | np.timedelta64):
-            return pd.Timedelta(interval).total_seconds()
-        return float(interval)
+        if not isinstance(interval, str | datetime.timedelta | np.timedelta64):
+            return float(interval)
+        calendar = isinstance(interval, str) and re.search("month|year", interval)
+        seconds = seconds_in(str(interval)) if calendar else pd.Timedelta(interval).total_seconds()
     except (ValueError, TypeError):
         return np.nan
-
-
-def _scan(data: xr.Dataset) -> tuple[np.ndarray, xr.DataArray]:
-    """Which steps are usable, and the land: every cell that one of those steps lacks."""
-    cells = next(iter(data.data_vars.values()))[0]
-    # For each count of missing cells, their union. Few counts occur, whatever the record's length.
-    unions: dict[int, np.ndarray] = {}
-    counts = []
-    for gaps in _missing_cells(data, cells.size):
-        counts.append(int(gaps.sum()))
-        unions[counts[-1]] = np.packbits(gaps) | unions.get(counts[-1], 0)
-    partial = [count for count in counts if count < cells.size]
-    if not partial:
-        raise InputError(
-            f"At every step and in every cell, one of {list(data.data_vars)} is NaN. Choose other "
-            "data.variables, or another data.region or data.level."
-        )
-    usual = int(np.median(partial))
-    limit = usual + _MOST_EXTRA_MISSING * (cells.size - usual)
-    packed = np.bitwise_or.reduce([union for count, union in unions.items() if count <= limit])
-    land = np.unpackbits(packed, count=cells.size).reshape(cells.shape).astype(bool)
-    if extra := int(land.sum()) - min(partial):
-        log.warning("%d cells are missing at some times, and count as land throughout.", extra)
-    return np.array(counts) <= limit, xr.DataArray(land, dims=cells.dims)
-
-
-def _missing_cells(data: xr.Dataset, cells: int) -> Iterator[np.ndarray]:
-    """For each step, where any field has no value."""
-    size = max(1, 4 * CHUNK_VALUES // (cells * len(data.data_vars)))
-    for first in range(0, data.sizes["time"], size):
-        part = data.isel(time=slice(first, first + size)).compute(scheduler="synchronous")
-        yield from ~np.isfinite(part.to_dataarray("_field").values).all(0)
+    return (seconds or np.nan) * time_scale("s", units, "data.interval", "the times")

@@ -1,5 +1,6 @@
 """Score labelled ensembles: statistics for each forecast, and metrics from their means."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,8 +11,9 @@ from torch import Tensor
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import role_of
 from learn_lu.reading.spacing import cell_widths
-from learn_lu.verify.scores import metrics, statistics
+from learn_lu.verify.scores import STATISTICS, metrics, statistics
 
+log = logging.getLogger(__name__)
 #: Each statistic, with one value for each forecast. It is NaN where there is no truth.
 Statistics = dict[str, Tensor]
 _HORIZONTAL = ("lon", "lat", "x", "y")
@@ -35,7 +37,8 @@ def statistics_of(ensemble: xr.DataArray, truth: xr.DataArray, areas: xr.Variabl
     One field is read at a time, so that memory stays small.
     """
     others = {d: size for d, size in ensemble.sizes.items() if d not in ("member", *areas.dims)}
-    shape, found = tuple(others.values()), dict[str, np.ndarray]()
+    shape, masked = tuple(others.values()), 0
+    found = {key: np.full(shape, np.nan) for key in STATISTICS}
     for index in np.ndindex(*shape):
         where = dict(zip(others, index, strict=True))
         actual = truth.variable.isel(where, missing_dims="ignore").set_dims(areas.sizes).values
@@ -43,20 +46,22 @@ def statistics_of(ensemble: xr.DataArray, truth: xr.DataArray, areas: xr.Variabl
         if not known.any():
             continue
         members = ensemble.variable.isel(where).transpose("member", *areas.dims).values[:, known]
-        if not np.isfinite(members).all():
+        # A cell that every member lacks is masked. One that only some lack has blown up.
+        kept = ~np.isnan(members).all(0)
+        if not (kept.any() and np.isfinite(members[:, kept]).all()):
             raise InputError(
                 f"The ensemble's {ensemble.name!r} is NaN or infinite where the truth has values, "
-                "so a member has blown up or the land masks differ. Drop it, or mask the truth "
+                "so a member has blown up or a forecast is missing. Drop it, or mask the truth "
                 "alike."
             )
-        fields = _tensor(members)[None, :, None], _tensor(actual[known])[None, None]
-        weights = _tensor(areas.values[known])
+        masked += int((~kept).sum())
+        fields = _tensor(members[:, kept])[None, :, None], _tensor(actual[known][kept])[None, None]
+        weights = _tensor(areas.values[known][kept])
         for key, value in statistics(*fields, weights / weights.sum()).items():
-            if key not in found:
-                found[key] = np.full(shape, np.nan)
             found[key][index] = float(value)
-    if not found:
-        raise InputError(f"The truth of {ensemble.name!r} is NaN wherever the ensemble has values.")
+    if masked:
+        text = "All members lack %d values of %r that the truth has. Those are not scored."
+        log.warning(text, masked, ensemble.name)
     return {key: torch.from_numpy(values) for key, values in found.items()}
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from learn_lu.reading.selection import WhereOffered
+
 
 @dataclass
 class Data:
@@ -22,11 +24,15 @@ class Data:
     open_edges: Any = None
     daily_cycle: bool = True
     forecasts: Any = None
+    infer_missing: bool = True
 
     @property
     def selection(self) -> dict[str, Any]:
         """What is chosen alike from the truth and from archived forecasts."""
-        return {key: getattr(self, key) for key in ("level", "member", "region", "coarsen")}
+        chosen = {key: getattr(self, key) for key in ("level", "member")}
+        if self.forecasts is not None:
+            chosen = {k: None if v is None else WhereOffered(v) for k, v in chosen.items()}
+        return chosen | {key: getattr(self, key) for key in ("region", "coarsen", "infer_missing")}
 
 
 @dataclass

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.fit.series import evenly
-from learn_lu.formats import noise_file
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.models.base import Model
 from learn_lu.reading.layout import Layout
-from learn_lu.reading.steps import find_later
+from learn_lu.reading.steps import find_later, time_scale, time_units
 from learn_lu.reading.times import time_of_day
+from learn_lu.steps.applying import daily_cycle_for, time_units_of
 from learn_lu.steps.pairs import Pairing
 from learn_lu.steps.periods import starts_for_lead
 from learn_lu.steps.record import Record
@@ -46,6 +46,8 @@ class Starts:
     model: Model
     interval: float
     cycle: Tensor | None
+    #: The length of the unit of `interval`, in the unit of `time`.
+    time_scale: float = 1.0
 
     @property
     def names(self) -> list[str]:
@@ -76,25 +78,30 @@ def in_test_period(pairs: PairsStore, model: Model, settings: Ensemble) -> Start
         forcing = None if every.forcing is None else every.forcing[own]
         return Initial(pairs.raw("initial", own), every.last_errors(own), forcing)
 
-    time, fields = pairs.data["start"][rows], {name: pairs.data[name].attrs for name in pairs.names}
-    return Starts(time, read, pairs.layout, fields, model, pairs.interval, pairs.cycle)
+    time = pairs.data["start"][rows]
+    return Starts(time, read, pairs.layout, pairs.fields, model, pairs.interval, pairs.cycle)
 
 
 def in_record(record: Record, noise: xr.Dataset, most: int | None, device: str) -> Starts:
     """The last error is known where the record also has the state one interval earlier."""
     interval, rows = float(noise.attrs["interval"]), evenly(np.flatnonzero(record.usable), most)
-    cycle = noise_file.daily_cycle_of(noise, list(record.fields), record.layout)
+    cycle = daily_cycle_for(noise, record.fields, record.layout)
+    scale = time_scale(
+        time_units_of(noise), time_units(record.time), "the noise's time", "the data's"
+    )
     pairing = Pairing(record, interval, cycle, device)
-    earlier = find_later(record.time, record.time[rows], -interval, interval)
+    earlier = find_later(record.time, record.time[rows], -interval * scale, interval * scale)
     linked = (earlier >= 0) & record.usable[earlier]
 
     def read(chosen: np.ndarray) -> Initial:
         state = record.read(rows[chosen])
         error, known = torch.zeros_like(state), linked[chosen]
         if len(before := earlier[chosen][known]):
-            error[known] = state[known] - pairing.forecast(record.read(before), before)
-        return Initial(state, error)
+            initial = record.read(before)
+            forecast = pairing.forecast(record.layout.filled(initial), before)
+            error[known] = (state[known] - forecast).nan_to_num().masked_fill(initial.isnan(), 0)
+        return Initial(record.layout.filled(state), error)
 
     return Starts(
-        record.time[rows], read, record.layout, record.fields, record.model, interval, cycle
+        record.time[rows], read, record.layout, record.fields, record.model, interval, cycle, scale
     )

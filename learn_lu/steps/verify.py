@@ -46,16 +46,22 @@ def verify(
         return pairs.layout.read(members, names, batch, None).unflatten(0, (batch["lead"], -1))
 
     tick = runtime.progress("verify", ours.sizes["start"])
-    truths = pairs.data[names].sel(role="truth").reset_coords(drop=True).drop_vars("time")
+    fields = pairs.data[names].reset_coords(drop=True).drop_vars("time")
+    truths, initials = (fields.sel(role=role, drop=True) for role in ("truth", "initial"))
     for index, row in enumerate(find_later(pairs.data["start"], ours["start"], 0, pairs.interval)):
         rows = row + leads - 1
         truth = truths.isel(time=rows).rename_dims(time="lead").compute()
+        observed = None
+        if pairs.has_gaps:
+            # A forecast from a filled value would be scored for the error of the filling.
+            truth = truth.where(initials.isel(time=row).compute().notnull())
+            observed = pairs.seen("truth", rows) * pairs.seen("initial", np.array([row]))
         forecasts = {m: store[names].isel(start=index).compute() for m, store in ensembles.items()}
         for method, members in forecasts.items():
             by_field = [statistics_of(members[name], truth[name], areas) for name in names]
             cases[method].append(stacked(by_field, 1))
         states = {method: tensor(members).to(like) for method, members in forecasts.items()}
-        diagnostics.add(pairs.raw("truth", rows), states)
+        diagnostics.add(pairs.raw("truth", rows), states, observed)
         tick()
 
     found = {method: stacked(by_start, 0) for method, by_start in cases.items()}
@@ -83,6 +89,8 @@ def _rows(
     reference = found[DETERMINISTIC]["crps"].nanmean(0)[: len(leads)]
     scores["skill"] = torch.where(reference > 0, 1 - scores["crps"] / reference, 0)
     excess = found[method]["crps"] - found[OURS]["crps"][:, : len(leads)]
+    # A start that shares no observed cell with its truth has no say.
+    excess = excess.where(excess.isfinite(), excess.nanmean(0))
     spacings = np.diff(elapsed(store["start"])) / pairs.interval
     apart = float(np.median(spacings)) if spacings.size else 1.0
     drifts = json.loads(store.attrs["invariant_drift"])

@@ -1,6 +1,7 @@
 """Where and how an ensemble is miscalibrated. Each result is a sum over starts, so chunks add up.
 
-Ensembles are (start, member, channel, *space) and truths (start, channel, *space).
+Ensembles are (start, member, channel, *space) and truths (start, channel, *space). `counted` is
+like a truth, and weighs each cell besides its area.
 """
 
 import math
@@ -17,7 +18,11 @@ SPREAD_BINS = 16
 
 
 def rank_histogram(
-    ensemble: Tensor, truth: Tensor, grid: Grid, generator: torch.Generator
+    ensemble: Tensor,
+    truth: Tensor,
+    grid: Grid,
+    generator: torch.Generator,
+    counted: Tensor | None = None,
 ) -> Tensor:
     """(channel, rank): the area over which the truth has each rank among the members.
 
@@ -26,16 +31,22 @@ def rank_histogram(
     below, tied = (ensemble < truth.unsqueeze(1)).sum(1), (ensemble == truth.unsqueeze(1)).sum(1)
     lots = torch.rand(tied.shape, generator=generator, device=generator.device).to(tied.device)
     ranks = below + (lots * (tied + 1)).long().minimum(tied)
-    return _binned(ranks, ensemble.shape[1] + 1, grid, [torch.ones_like(truth)])[..., 0]
+    return _binned(ranks, ensemble.shape[1] + 1, grid, [torch.ones_like(truth)], counted)[..., 0]
 
 
-def reliability(ensemble: Tensor, truth: Tensor, threshold: Tensor, grid: Grid) -> Tensor:
+def reliability(
+    ensemble: Tensor, truth: Tensor, threshold: Tensor, grid: Grid, counted: Tensor | None = None
+) -> Tensor:
     """(channel, count, 2): the area where `count` members exceed `threshold`, and the truth too."""
     counts = (ensemble > threshold.unsqueeze(-2 - grid.ndim)).sum(1)
-    return _binned(counts, ensemble.shape[1] + 1, grid, [torch.ones_like(truth), truth > threshold])
+    return _binned(
+        counts, ensemble.shape[1] + 1, grid, [torch.ones_like(truth), truth > threshold], counted
+    )
 
 
-def error_by_spread(ensemble: Tensor, truth: Tensor, typical: Tensor, grid: Grid) -> Tensor:
+def error_by_spread(
+    ensemble: Tensor, truth: Tensor, typical: Tensor, grid: Grid, counted: Tensor | None = None
+) -> Tensor:
     """(channel, bin, 3): area, variance and squared error, in bins of spread over `typical`.
 
     Half of the members choose the bin and the others give the variance. With one set for both,
@@ -46,7 +57,7 @@ def error_by_spread(ensemble: Tensor, truth: Tensor, typical: Tensor, grid: Grid
     octaves = (chooser.std(1) / grid.broadcast(typical)).log2().nan_to_num(-math.inf)
     bins = (2 * octaves + SPREAD_BINS * 5 / 8).clamp(0, SPREAD_BINS - 1).long()
     variance, error = judge.var(1) * (members + 1) / members, (ensemble.mean(1) - truth).square()
-    return _binned(bins, SPREAD_BINS, grid, [torch.ones_like(truth), variance, error])
+    return _binned(bins, SPREAD_BINS, grid, [torch.ones_like(truth), variance, error], counted)
 
 
 def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -67,9 +78,12 @@ def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     return 2 * math.pi / step / grid.table(range(1, last + 1)), totals[..., 1 : last + 1]
 
 
-def _binned(bins: Tensor, count: int, grid: Grid, values: list[Tensor]) -> Tensor:
+def _binned(
+    bins: Tensor, count: int, grid: Grid, values: list[Tensor], counted: Tensor | None
+) -> Tensor:
     weighted = torch.stack([value.double() for value in values], -1)
     weighted = weighted * grid.like(weighted).weights.unsqueeze(-1)
+    weighted = weighted if counted is None else weighted * counted.unsqueeze(-1)
     channels = bins.shape[1]
     index = bins + count * grid.broadcast(torch.arange(channels, device=bins.device))
     totals = weighted.new_zeros(channels * count, len(values))

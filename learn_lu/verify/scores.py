@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+STATISTICS = ("crps", "squared_error", "variance", "bias", "energy_score")
 METRICS = ("crps", "rmse", "spread", "spread_skill", "bias", "energy_score")
 
 

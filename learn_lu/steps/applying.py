@@ -1,0 +1,81 @@
+"""Where a stored noise or a model meets fields: whose units and whose land count."""
+
+import json
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from learn_lu.errors import InputError
+from learn_lu.formats.noise_file import daily_cycle_of
+from learn_lu.models.base import Model
+from learn_lu.reading.layout import Layout
+from learn_lu.units import Conversion, StateUnits, conversion, stated
+
+log = logging.getLogger(__name__)
+#: Each field's attributes, in the order of the channels.
+Attributes = Mapping[str, Mapping[str, Any]]
+# The parts of a noise that mean the same in any units of the fields, and their daily cycle.
+_CONVERTIBLE = ("a", "e", "correlation_time", "daily_drift", "daily_cycle")
+_CONVERTIBLE_GROUPS = ("tail_", "explained_", "validation_")
+
+
+def model_in_units(model: Model, fields: Attributes, layout: Layout, time_units: str) -> Model:
+    """`model` for these fields and axes, and for steps that count `time_units`."""
+    time_units = "s" if time_units == "1" and layout.spherical else time_units
+    length, time = (None if text == "1" else text for text in (layout.length_units, time_units))
+    return model.in_units(StateUnits(_units_of(fields), length, time))
+
+
+def with_field_units(noise: xr.Dataset, fields: Attributes) -> Any:
+    """`noise` with a record of the units that it was trained in."""
+    return noise.assign_attrs(field_units=json.dumps(_units_of(fields)))
+
+
+def time_units_of(noise: xr.Dataset) -> str:
+    """Those of its interval, its rates and its correlation times."""
+    return stated(noise["correlation_time"].attrs) or "1"
+
+
+def field_conversions(noise: xr.Dataset, fields: Attributes) -> list[Conversion]:
+    """From each field's units in training to its units now, if the noise can serve both."""
+    trained, found = json.loads(noise.attrs.get("field_units", "{}")), []
+    convertible = all(
+        name in _CONVERTIBLE or str(name).startswith(_CONVERTIBLE_GROUPS) for name in noise
+    )
+    for name, units in _units_of(fields).items():
+        found.append(conversion(trained.get(name), units, f"{name!r} in training", "the fields"))
+        if found[-1].changes and not convertible:
+            raise InputError(
+                f"The noise was trained on {name!r} in {trained[name]!r}, and depends on its "
+                f"values, but the fields have it in {units!r}. Convert it, or train again."
+            )
+    return found
+
+
+def daily_cycle_for(noise: xr.Dataset, fields: Attributes, layout: Layout) -> Tensor | None:
+    """The stored daily cycle in the fields' units. Refuses fields that the noise cannot serve."""
+    scales = [change.scale for change in field_conversions(noise, fields)]
+    cycle = daily_cycle_of(noise, list(fields), layout)
+    return None if cycle is None else cycle * layout.grid.broadcast(cycle.new_tensor(scales))
+
+
+def with_land_of_noise(layout: Layout, noise: xr.Dataset) -> Layout:
+    """The noise knows nothing of its own land, so fields that have values there keep them."""
+    own = Layout.of(noise[["a"]], ndim=len(layout.dims))
+    own.require_same(layout, "the noise", "the fields")
+    lacking = noise["a"].isnull().all("component") & noise["e"].isnull().all(["mode", "component"])
+    land = own.arrange(lacking.transpose(*own.dims).values) & layout.grid.mask
+    if not land.any():
+        return layout
+    if np.array_equal(land, layout.grid.mask):
+        raise InputError("The noise has values only where the fields have none. Fit it again.")
+    log.warning("%d cells have values but are land to the noise, and are left alone.", land.sum())
+    return layout.with_mask(layout.grid.mask & ~land)
+
+
+def _units_of(fields: Attributes) -> dict[str, str | None]:
+    return {name: stated(attrs) for name, attrs in fields.items()}
