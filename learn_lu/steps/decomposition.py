@@ -19,7 +19,9 @@ def position_and_amplitude(pairs: PairsStore) -> xr.Dataset:
     layout, wanted = pairs.layout, _CELLS // pairs.grid.mask.size
     rows = evenly(np.arange(*pairs.span("training")), min(max(wanted, _FEWEST_PAIRS), _MOST_PAIRS))
     forecast, truth = (pairs.series(role)[rows] for role in ("forecast", "truth"))
-    found = decompose(forecast, truth, pairs.schema, pairs.grid)
+    seen = pairs.observed()
+    observed = None if seen is None else seen[rows]
+    found = decompose(forecast, truth, pairs.schema, pairs.grid, observed=observed)
     dims, sample = ("cause", "variable"), {"pairs": len(rows)}
     arrays = {
         "error_split": (dims, found.total.cpu().numpy(), sample),

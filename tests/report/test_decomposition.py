@@ -2,17 +2,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
 import learn_lu as lu
 from learn_lu.errors import InputError
+from learn_lu.formats.pairs_file import PairsStore
+from learn_lu.steps.decomposition import position_and_amplitude
 from tests.report.runs import Page
 
 MOVING = "<b>moving"
 
 
-@pytest.fixture(scope="module")
-def result():
+def history():
     """One field travels half a cell a step, the other stands and fades. y is stored descending."""
     time, y, x = np.arange(14.0), np.arange(16.0)[::-1], np.arange(24.0)
     t, j, i = np.meshgrid(time, 2 * np.pi * y / 16, 2 * np.pi * x / 24, indexing="ij")
@@ -22,10 +24,15 @@ def result():
 
     dims = ("time", "y", "x")
     fields = {MOVING: pattern(i - np.pi / 24 * t), "fading": pattern(i) * 0.9**t}
-    truth = xr.Dataset(
+    return xr.Dataset(
         {name: (dims, values) for name, values in fields.items()},
         {"time": time, "y": y, "x": ("x", x, {"units": "km"})},
     )
+
+
+@pytest.fixture(scope="module")
+def result():
+    truth = history()
     pairs = lu.make_pairs(truth, periodic=("x", "y"), progress=False)
     noise = lu.spectral_noise(truth.isel(time=0), amplitude=0.1, modes=2, periodic=("x", "y"))
     return lu.evaluate(pairs, noise, members=2, leads=[1], starts=1, baselines=[], progress=False)
@@ -36,6 +43,14 @@ def test_the_diagnostics_hold_the_planted_shift_where_it_was_planted(result):
     assert float(found["error_shift"]) == pytest.approx(0.5, rel=0.1)
     by_row = found["error_split_by_region"].sel(cause="position").mean("x")
     assert float(by_row.idxmax()) == 4
+
+
+def test_a_gap_that_was_filled_in_is_no_error_of_amplitude():
+    truth = history()[[MOVING]]
+    truth[MOVING][3, 9:14, 4:16] = np.nan
+    pairs = lu.make_pairs(truth, periodic=("x", "y"), progress=False)
+    split = position_and_amplitude(PairsStore(pairs, torch.empty(0)))["error_split"]
+    assert split.sel(cause="amplitude").item() < 0.02 * split.sum()
 
 
 def test_the_report_names_each_field_s_cause(result, tmp_path):
