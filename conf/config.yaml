@@ -3,7 +3,7 @@ defaults:
   - schema
   - model: thermal_shallow_water
   - transport: tensor
-  - noise: flow
+  - noise: hybrid
   - compute: local
   - _self_
   - experiment: twin

@@ -20,6 +20,7 @@ from learn_lu.noise.memory import CentredDraws
 # The first ensemble's error and spread, as a share of the climate's variability.
 _FIRST_ERROR = 0.3
 _FARTHEST_STEP = 8
+INCREMENT = 1.0
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,14 @@ class Filtering:
         generator = torch.Generator().manual_seed(self.seed)
         draws = CentredDraws.seeded(self.seed, [0], count, self.anomalies.device)
         members = self.pairs.members(self.rows[:1], count, model.interval)
+        # The filter never knows the truth, so it starts with no last error.
+        members = replace(members, last_error=None)
         state = members.state + _FIRST_ERROR * (self.anomalies[0] + self.anomalies[1:])
         for row in self.rows:
             forecast, truth = model.advance(state), self.pairs.truth[[row]][0]
-            members = inflation.before(replace(members, state=forecast), draws, model.interval)
+            members = inflation.before(
+                replace(members, state=forecast), state, draws, model.interval
+            )
             observed = self.stations.observe(truth, generator)
             try:
                 analysis = analyse(members.state, observed, self.stations, taper)
@@ -63,6 +68,10 @@ class Filtering:
             state = inflation.after(members.state, analysis)
             if not state.isfinite().all():
                 raise BlowUp("The analysis holds NaN or infinity.")
+            if members.last_error is not None:
+                # The perturbation was each member's guess at the error, and the analysis mends it.
+                increment = INCREMENT * (analysis - members.state)
+                members = replace(members, last_error=members.last_error + increment)
             change = model.invariant_change(forecast, members.state)
             if state is not analysis:
                 change = change + model.invariant_change(analysis, state)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from learn_lu.assimilation.position_inflation import inflate_positions
-from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.perturbations import Perturbation, Transport
+from learn_lu.ensemble.remainder import add_remainder
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.noise.memory import GaussianDraws
 
@@ -14,7 +15,10 @@ from learn_lu.noise.memory import GaussianDraws
 class Inflation:
     """Does nothing. A subclass acts before the analysis or after it."""
 
-    def before(self, members: Members, draws: GaussianDraws, dt: float) -> Members:
+    def before(
+        self, members: Members, previous: Tensor, draws: GaussianDraws, dt: float
+    ) -> Members:
+        """The background, from the `members` that the model has reached from `previous`."""
         return members
 
     def after(self, background: Tensor, analysis: Tensor) -> Tensor:
@@ -27,7 +31,9 @@ class Multiplicative(Inflation):
 
     factor: float
 
-    def before(self, members: Members, draws: GaussianDraws, dt: float) -> Members:
+    def before(
+        self, members: Members, previous: Tensor, draws: GaussianDraws, dt: float
+    ) -> Members:
         return replace(members, state=_widened(members.state, self.factor))
 
 
@@ -50,15 +56,25 @@ class Stochastic(Inflation):
     perturbation: Perturbation
     #: The share by which a map first widens the anomalies.
     stretch: float = 0.0
+    #: The same for a noise with a remainder, which widens them as its remainder would act.
+    widening: float = 0.0
 
-    def before(self, members: Members, draws: GaussianDraws, dt: float) -> Members:
-        how = self.perturbation
+    def before(
+        self, members: Members, previous: Tensor, draws: GaussianDraws, dt: float
+    ) -> Members:
+        how, state = self.perturbation, members.state
+        grid = how.noise.grid
         if self.stretch:
-            wider = inflate_positions(
-                members.state, self.stretch, how.model, how.noise.grid, how.folds
+            state = inflate_positions(state, self.stretch, how.model, grid, how.folds)
+        if self.widening:
+            source = self.widening * (state - state.mean(0))
+            conserves = isinstance(how, Transport)
+            state = (
+                add_remainder(state, source, None, how.model, grid) if conserves else state + source
             )
-            members = replace(members, state=wider)
-        return perturb_settled(how, members, draws, dt)
+        # The network reads the model's change, of which the widening is no part.
+        before = previous + (state - members.state)
+        return perturb_settled(how, replace(members, state=state), draws, dt, before=before)
 
 
 def _widened(ensemble: Tensor, factor: Tensor | float) -> Tensor:

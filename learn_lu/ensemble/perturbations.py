@@ -10,7 +10,7 @@ from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.lie import ito_drift, lie_derivative
 from learn_lu.geometry.maps import flow_displacement
 from learn_lu.geometry.pullback import Pullback
-from learn_lu.geometry.tensors import Schema
+from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.geometry.volume import from_swept
 from learn_lu.models.base import Model
 from learn_lu.noise.noise import Noise
@@ -30,6 +30,11 @@ class Perturbation(ABC):
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
         """Perturb `state`, which the model has just reached from `before`."""
 
+    @property
+    def densities(self) -> list[int]:
+        """The channels whose totals it keeps."""
+        return []
+
 
 @dataclass(frozen=True)
 class Transport(Perturbation):
@@ -41,7 +46,7 @@ class Transport(Perturbation):
     def __post_init__(self) -> None:
         if self.scheme not in ("finite", "ito"):
             raise InputError(f"`scheme` must be 'finite' or 'ito', got {self.scheme!r}.")
-        if self.scheme == "ito" and (self.noise.tail or self.noise.network):
+        if self.scheme == "ito" and (self.noise.tail or self.noise.flow_dependent):
             raise InputError(
                 "The Itô scheme sums over the modes e_i, so it takes no spectral tail or network. "
                 "Use scheme='finite', or plain modes (noise=eof)."
@@ -59,6 +64,12 @@ class Transport(Perturbation):
 
         return self.model.move(state, grid, finite if self.scheme == "finite" else ito)
 
+    @property
+    def densities(self) -> list[int]:
+        fields = self.model.schema(self.noise.grid).fields
+        kinds = [field.kind for field in fields for _ in field.names]
+        return [channel for channel, kind in enumerate(kinds) if kind == DENSITY]
+
     def displacement(self, increment: Tensor, dt: float) -> Tensor:
         noise = self.noise
         if noise.preset is None and not noise.incompressible:
@@ -71,7 +82,7 @@ class Transport(Perturbation):
             return d
         # x + d keeps volumes only on average. The flow with the same mean keeps them each time.
         w = d - dt * of_flow
-        if noise.tail or noise.network or noise.daily_drift is not None:
+        if noise.tail or noise.flow_dependent or noise.daily_drift is not None:
             w = solenoidal(w, noise.grid)
         return flow_displacement(w, noise.grid)
 

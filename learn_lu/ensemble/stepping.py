@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from learn_lu.ensemble.bounds import non_negative
+from learn_lu.ensemble.hybrid import Inputs, centred, hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp, InputError
 from learn_lu.geometry.grid import Grid
@@ -32,6 +34,8 @@ class Members:
     #: Like `state`: the model's error over the interval that has just ended. At a start it is truth
     #: less forecast, and afterwards the member's own perturbation. A row of zeros has none.
     last_error: Tensor | None = None
+    #: Like `state`: the part of the last perturbation that the remainder made.
+    remainder: Tensor | None = None
 
     @staticmethod
     def repeat(
@@ -65,15 +69,32 @@ def perturb(
             f"dt = {dt:g} is {count:,} times the noise's interval of {noise.interval:g}. "
             "Give both in the same units, which are seconds for dates."
         )
+    step, last_error, remainder = dt / count, members.last_error, None
+    change = (state - before) * (noise.interval / dt) if noise.hybrid else state
     for _ in range(count):
-        clock = None if clock is None else (clock + dt / count) % DAY
-        memory = noise.remember(memory, draws.draw(noise.size, state), dt / count)
-        increment = noise.increment(memory, state, dt / count, clock)
-        if centre:
-            groups = increment.unflatten(0, (-1, draws.members))
-            increment = (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
-        state = perturbation.apply(state, increment, before, dt / count)
-    return replace(members, state=state, memory=memory, clock=clock)
+        clock = None if clock is None else (clock + step) % DAY
+        memory = noise.remember(memory, draws.draw(noise.size, state), step)
+        if noise.hybrid is None:
+            increment = noise.increment(memory, state, step, clock)
+            increment = centred(increment, draws.members) if centre else increment
+            later = perturbation.apply(state, increment, before, step)
+        else:
+            last_error = torch.zeros_like(state) if last_error is None else last_error
+            given = Inputs(state, change, last_error, clock)
+            outcome = hybrid_step(perturbation, given, memory, step, centre * draws.members)
+            later, remainder = outcome.state, outcome.state - outcome.moved
+        if noise.non_negative:
+            later = non_negative(
+                later, before, noise.non_negative, perturbation.densities, noise.grid
+            )
+        if noise.hybrid is not None and last_error is not None:
+            # Over steps shorter than the interval, this is a running sum of the perturbations.
+            last_error = (1 - step / noise.interval) * last_error + (later - state) * noise.grid.wet
+        state = later
+    last_error = last_error if noise.hybrid else None
+    return replace(
+        members, state=state, memory=memory, clock=clock, last_error=last_error, remainder=remainder
+    )
 
 
 def perturb_settled(
@@ -83,11 +104,16 @@ def perturb_settled(
     dt: float,
     *,
     centre: bool = False,
+    before: Tensor | None = None,
 ) -> Members:
-    """`perturb` outside a time loop: again, with the same numbers, if a map needs more rounds."""
+    """`perturb` outside a time loop: again, with the same numbers, if a map needs more rounds.
+
+    `before` is the state before the model's step, if it is known.
+    """
     rewind = draws.bookmark(members.state.device)
+    before = members.state if before is None else before
     while True:
-        result = perturb(perturbation, members, members.state, draws, dt, centre=centre)
+        result = perturb(perturbation, members, before, draws, dt, centre=centre)
         if members.state.is_meta or not perturbation.folds.replan():
             return result
         rewind()
@@ -104,6 +130,10 @@ class Forecaster:
     maps_per_interval: int = 1
     #: Whether to add up what the perturbation does to the model's invariants.
     audit: bool = False
+    #: False keeps the model's change from the network, as when a caller cannot give it.
+    shows_change: bool = True
+    #: False takes the identity for the model in the backward pass, which suits short intervals.
+    model_gradient: bool = True
 
     def step(
         self, members: Members, draws: GaussianDraws, forcing: Tensor | None = None
@@ -118,6 +148,7 @@ class Forecaster:
                 state = state + share.repeat_interleave(len(state) // len(forcing), 0)
             members = replace(members, state=state)
             if self.perturbation is not None:
+                before = before if self.shows_change else state
                 members = perturb(self.perturbation, members, before, draws, dt)
             if self.audit:
                 so_far = 0 if members.invariant_change is None else members.invariant_change
@@ -157,6 +188,10 @@ class Forecaster:
         return torch.stack(changes, 1) if changes else before.new_zeros(len(before), 0)
 
     def _model_step(self, before: Tensor, dt: float) -> Tensor:
+        if before.requires_grad and not self.model_gradient:
+            with torch.no_grad():
+                state = self._model_step(before.detach(), dt)
+            return state + (before - before.detach())
         state = self.model(before, self.grid.like(before), dt)
         if not isinstance(state, Tensor) or state.shape != before.shape:
             raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -12,29 +12,27 @@ from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend, evaluate
-from learn_lu.fit.hindcasts import Hindcasts
+from learn_lu.fit.drift import parameter_groups
+from learn_lu.fit.hindcasts import WITHOUT_CHANGE, WITHOUT_LAST_ERROR, Hindcasts
+from learn_lu.fit.options import Calibration
 from learn_lu.fit.series import evenly
 from learn_lu.noise.noise import Noise
+from learn_lu.noise.tail import Tail
 
 
-@dataclass
-class Calibration:
-    """How much work goes into tuning through the model."""
+class _TailGains(nn.Module):
+    def __init__(self, tail: Tail) -> None:
+        super().__init__()
+        parts, bands = (
+            tail.amplitude.new_zeros(2, *tail.amplitude[:, :n].shape) for n in (1, None)
+        )
+        self.parts, self.bands = nn.Parameter(parts), nn.Parameter(bands)
 
-    #: Gradient steps. With 0, only the overall amplitude is tuned.
-    steps: int = 150
-    #: Intervals in each roll-out, and its starts and members in each gradient step.
-    leads: int = 4
-    starts: int = 1
-    members: int = 3
-    #: The network's learning rate.
-    learning_rate: float = 7e-4
-    #: The weight of the penalty on a spread/skill far from 1. Baselines minimise their CRPS alone.
-    spread_weight: float = 2.0
-    #: The size of the validation ensembles.
-    validation_leads: int = 8
-    validation_starts: int = 8
-    validation_members: int = 4
+    def forward(self, tail: Tail) -> Tail:
+        size, time = (self.parts + self.bands).exp()
+        return replace(
+            tail, amplitude=tail.amplitude * size, correlation_time=tail.correlation_time * time
+        )
 
 
 class Gains(nn.Module):
@@ -42,61 +40,84 @@ class Gains(nn.Module):
 
     def __init__(self, noise: Noise) -> None:
         super().__init__()
-        components = 1 if noise.vector else len(noise.a)
-        parts, bands = noise.tail.amplitude.shape if noise.tail else (1, 1)
-        shapes = {
-            "drift": (),
-            "modes": (components,),
-            "mode_times": (),
-            "parts": (parts, 1),
-            "bands": (parts, bands),
-            "part_times": (parts, 1),
-            "band_times": (parts, bands),
-        }
+        shapes = {"drift": (), "modes": (1 if noise.vector else len(noise.a),), "mode_times": ()}
         self.logs = nn.ParameterDict({k: noise.a.new_zeros(shape) for k, shape in shapes.items()})
+        tails = {"tail": noise.tail, "remainder": noise.hybrid and noise.hybrid.tail}
+        self.tails = nn.ModuleDict({k: _TailGains(tail) for k, tail in tails.items() if tail})
 
     def forward(self, noise: Noise) -> Noise:
-        gain = {name: value.exp() for name, value in self.logs.items()}
-        tail = noise.tail and replace(
-            noise.tail,
-            amplitude=noise.tail.amplitude * gain["parts"] * gain["bands"],
-            correlation_time=noise.tail.correlation_time * gain["part_times"] * gain["band_times"],
-        )
+        gain, hybrid = {name: value.exp() for name, value in self.logs.items()}, noise.hybrid
+        if hybrid is not None and hybrid.tail is not None:
+            hybrid = replace(hybrid, tail=self.tails["remainder"](hybrid.tail))
         return replace(
             noise,
-            a=noise.a * gain["drift"],
+            # A U-Net has a drift of its own to adjust.
+            a=noise.a if hybrid else noise.a * gain["drift"],
             e=noise.e * noise.grid.broadcast(gain["modes"]),
             correlation_time=noise.correlation_time * gain["mode_times"],
-            tail=tail,
+            tail=noise.tail and self.tails["tail"](noise.tail),
+            hybrid=hybrid,
         )
 
 
 def calibrate(
     perturbation: Perturbation,
     training: Hindcasts,
-    validation: Hindcasts,
+    validation: Hindcasts | None,
     settings: Calibration,
     random: np.random.Generator,
     tick: Callable[[], Any],
+    *,
+    weight_decay: float = 0.0,
 ) -> Perturbation:
-    """Descend the CRPS of training roll-outs, through the model and the perturbation."""
-    noise, gains = perturbation.noise, Gains(perturbation.noise)
-    groups: list[dict[str, Any]] = [{"params": list(gains.parameters()), "lr": 0.06}]
-    if noise.network is not None:
-        groups.append({"params": list(noise.network.parameters()), "lr": settings.learning_rate})
+    """Descend the CRPS of training roll-outs, through the model and the perturbation.
+
+    A U-Net's roll-outs have every length up to the longest, and at times lack an input. Its
+    spread is left to the CRPS, since the spread/skill of one batch is too rough to learn from.
+    """
+    noise, gains, unet = perturbation.noise, Gains(perturbation.noise), perturbation.noise.hybrid
+    groups: list[dict[str, Any]] = [
+        {"params": list(gains.parameters()), "lr": 0.02 if unet else 0.06}
+    ]
+    if (network := unet.network if unet else noise.network) is not None:
+        assert settings.learning_rate is not None
+        groups += parameter_groups(network, settings.learning_rate, weight_decay)
+    settings = replace(settings, spread_weight=0.0) if unet else settings
 
     def current() -> Perturbation:
         return replace(perturbation, noise=gains(noise))
 
     def training_loss() -> Tensor:
         rows, seed = random.choice(training.starts, settings.starts), int(random.integers(2**31))
-        return training.loss(current(), rows, settings.members, seed, settings.spread_weight)
+        batch = _varied(training, random) if unet else training
+        return batch.loss(current(), rows, settings.members, seed, settings.spread_weight)
 
+    def validation_loss() -> Tensor:
+        assert validation is not None
+        return _held(current(), validation, settings)
+
+    check = None if validation is None else validation_loss
+    assert settings.steps is not None
     descend(
-        groups, training_loss, lambda: _held(current(), validation, settings), settings.steps, tick
+        groups,
+        training_loss,
+        check,
+        settings.steps,
+        tick,
+        average=bool(unet),
+        checks=4 if unet else 10,
     )
     with torch.no_grad():
         return current()
+
+
+def _varied(training: Hindcasts, random: np.random.Generator) -> Hindcasts:
+    return replace(
+        training,
+        forecaster=replace(training.forecaster, shows_change=random.random() >= WITHOUT_CHANGE),
+        leads=int(random.integers(training.leads)) + 1,
+        shows_last_error=random.random() >= WITHOUT_LAST_ERROR,
+    )
 
 
 def tune_amplitude(

@@ -1,5 +1,6 @@
 """Gradient descent that stops early and keeps the best parameters."""
 
+import logging
 import math
 import warnings
 from collections.abc import Callable
@@ -7,11 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 from learn_lu.errors import BlowUp, NumericalWarning
+from learn_lu.fit.muon import Muon
 
+log = logging.getLogger(__name__)
 Progress = Callable[[str, int], Callable[[], Any]]
-_CHECKS, _PATIENCE = 10, 5
 # One storm that blows up says little about the parameters. Three such batches end the training.
 _MOST_LOST = 3
 # The running mean of the parameters forgets in this share of all steps.
@@ -25,24 +28,31 @@ def no_progress(label: str, steps: int) -> Callable[[], None]:
 def descend(
     groups: list[dict[str, Any]],
     training_loss: Callable[[], Tensor],
-    validation_loss: Callable[[], Tensor],
+    validation_loss: Callable[[], Tensor] | None,
     steps: int,
     tick: Callable[[], Any],
     *,
     average: bool = False,
+    checks: int = 10,
 ) -> list[float]:
     """Run Adam on parameter `groups`, and leave them where the validation loss was lowest.
 
+    A group with `muon` set takes Muon's steps. With no `validation_loss` the last are kept.
     With `average`, it is their running mean that is validated and kept.
     Returns the validation losses, the first of them before any step.
     """
     parameters = [parameter for group in groups for parameter in group["params"]]
-    optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.98), weight_decay=0.0)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: _pace(step, steps))
-    history, best = [evaluate(validation_loss)], _copies(parameters)
+    adam = [group for group in groups if not group.get("muon")]
+    optimisers: list[Any] = [torch.optim.AdamW(adam, betas=(0.9, 0.98), weight_decay=0.0)]
+    if muon := [group for group in groups if group.get("muon") and group["params"]]:
+        optimisers.append(Muon(muon))
+    schedules = [LambdaLR(optimiser, lambda step: _pace(step, steps)) for optimiser in optimisers]
+    history = [] if validation_loss is None else [evaluate(validation_loss)]
+    best = _copies(parameters)
     usual, lost, means = math.inf, 0, _copies(parameters)
     for step in range(1, steps + 1):
-        optimiser.zero_grad()
+        for optimiser in optimisers:
+            optimiser.zero_grad()
         # One wild roll-out must not undo many steps, so none may pull much harder than usual.
         pull = _backpropagate(training_loss, parameters, 2 * usual)
         if not math.isfinite(pull):
@@ -51,19 +61,22 @@ def descend(
                 continue
             break
         usual = 0.9 * usual + 0.1 * min(pull, 2 * usual) if usual < math.inf else pull or usual
-        optimiser.step()
-        schedule.step()
+        for stepper in (*optimisers, *schedules):
+            stepper.step()
         tick()
         share = 1 / max(1, min(step, _AVERAGED * steps)) if average else 1.0
         means = [mean.lerp(p.detach(), share) for mean, p in zip(means, parameters, strict=True)]
-        if step % math.ceil(steps / _CHECKS) == 0 or step == steps:
+        if validation_loss is None:
+            best = means
+        elif step % math.ceil(steps / checks) == 0 or step == steps:
             latest = _copies(parameters)
             _assign(parameters, means)
             history.append(evaluate(validation_loss))
             _assign(parameters, latest)
+            log.debug("Step %d of %d: validation loss %.4f", step, steps, history[-1])
             if history[-1] < min(history[:-1]):
                 best = means
-            if len(history) - 1 - history.index(min(history)) >= _PATIENCE:
+            if len(history) - 1 - history.index(min(history)) >= checks / 2:
                 break
     if lost:
         outcome = f"stopped at step {step} of {steps}" if lost == _MOST_LOST else "went on"

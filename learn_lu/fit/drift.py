@@ -1,100 +1,112 @@
 """Train the network's drift to mend one interval's error."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend
 from learn_lu.fit.hindcasts import Pairs, power_mean
+from learn_lu.fit.options import NetworkOptions
 from learn_lu.fit.series import Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.noise.network import Network
 from learn_lu.noise.tail import analyse, synthesise
+from learn_lu.noise.unet import UNet
 
 # The absolute error is rounded off below this share of the usual error.
 _ROUNDED = 0.1
+# Muon bears a higher learning rate than Adam, by this factor.
+_MUON = 3
+# In all the pairs on which a U-Net is validated.
+_MOST_CELLS = 2**18
 
 
-@dataclass
-class NetworkOptions:
-    """The network's size, and how long its drift is trained before the calibration."""
-
-    width: int = 32
-    #: Each block is two convolutions, and sees two more cells in every direction.
-    blocks: int = 2
-    steps: int = 1000
-    batch: int = 4
-    learning_rate: float = 5e-3
-    weight_decay: float = 0.05
-    #: Show it the anomalies from the training mean too. Useful where geography matters.
-    climate: bool = False
-    #: Minimise the absolute error, as the CRPS does, lest a few storms outweigh all else.
-    robust: bool = False
-    #: Keep a running mean of the weights, which evens out the noise of small batches.
-    average: bool = False
-    #: For a short record: once all else is tuned, take this share of `steps` again, on the
-    #: validation pairs too.
-    refit: float = 0.0
+#: (pairs, rows) → the forecasts as the drift mends them, each with its weight in the loss.
+Misfits = Callable[[Pairs, np.ndarray], list[tuple[float, Tensor]]]
 
 
 def train_drift(
-    perturbation: Perturbation,
-    periods: Sequence[Pairs],
+    network: nn.Module,
+    mended: Misfits,
+    pairs: Pairs,
     validation: Pairs,
+    grid: Grid,
     settings: NetworkOptions,
     random: np.random.Generator,
     tick: Callable[[], Any],
 ) -> None:
-    """Train the noise's network in place, until its drift brings forecasts to the truth."""
-    noise, grid, dt = perturbation.noise, perturbation.noise.grid, perturbation.noise.interval
-    assert noise.network is not None
-    unit = grid.broadcast(_error_size(periods[0], grid))
-    borders = np.cumsum([0, *(len(pairs.truth) for pairs in periods)])
+    """Train the `network` in place, until its drift brings forecasts to the truth."""
+    assert settings.batch is not None
+    assert settings.steps is not None
+    unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, UNet)
 
     def misfit(pairs: Pairs, rows: np.ndarray) -> Tensor:
-        """The share of each field's error that the drift leaves."""
-        forecast = pairs.forecast[rows]
-        drift = noise.drift(forecast, pairs.truth.clock_at(rows, forecast))
-        mended = perturbation.apply(forecast, dt * drift, forecast, dt)
-        squares = ((torch.stack([mended, forecast]) - pairs.truth[rows]) / unit).square()
+        """The weighted share of each field's error that the drift leaves."""
+        weights, states = zip(*mended(pairs, rows), strict=True)
+        errors = torch.stack([*states, pairs.forecast[rows]]) - pairs.truth[rows]
+        squares = (pairs.masked(errors, rows) / unit).square()
         if settings.robust:
-            after, before = grid.mean((squares + _ROUNDED**2).sqrt()).mean(1)
-            return after / before
-        after, before = grid.mean(squares).mean(1) + 1e-4
-        return (after / before).sqrt()
-
-    def loss(batches: Iterable[tuple[Pairs, np.ndarray]]) -> Tensor:
-        return power_mean(
-            torch.stack([misfit(*batch) for batch in batches if len(batch[1])]).mean(0)
-        )
+            sizes = grid.mean((squares + (_ROUNDED / (1 + 4 * unet)) ** 2).sqrt()).mean(1)
+        else:
+            sizes = (grid.mean(squares).mean(1) + 1e-4).sqrt()
+        # A calm batch, as on a dry day, must not outweigh the others.
+        shares = sizes[:-1] / (sizes[-1] if not unet else sizes[-1].clamp(min=0.5))
+        return sum(w * share for w, share in zip(weights, shares, strict=True))  # type: ignore[return-value]
 
     def validation_loss() -> Tensor:
-        rows = evenly(np.arange(len(validation.truth)), 48)
+        rows = evenly(
+            np.arange(len(validation.truth)),
+            max(4, min(48, _MOST_CELLS // grid.mask.size)) if unet else 48,
+        )
         parts = np.split(rows, range(settings.batch, len(rows), settings.batch))
-        return loss((validation, part) for part in parts)
+        return power_mean(torch.stack([misfit(validation, part) for part in parts]).mean(0))
 
     def training_loss() -> Tensor:
-        rows = random.integers(borders[-1], size=settings.batch)
-        return loss(
-            (pairs, rows[(first <= rows) & (rows < end)] - first)
-            for pairs, (first, end) in zip(periods, pairwise(borders), strict=True)
-        )
+        return power_mean(misfit(pairs, random.integers(len(pairs.truth), size=settings.batch)))
 
-    group = {"lr": settings.learning_rate, "weight_decay": settings.weight_decay}
-    groups = [{"params": list(noise.network.parameters()), **group}]
+    groups = parameter_groups(network, settings.learning_rate, settings.weight_decay)
     descend(groups, training_loss, validation_loss, settings.steps, tick, average=settings.average)
 
 
-def _error_size(pairs: Pairs, grid: Grid) -> Tensor:
+def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict[str, Any]]:
+    """A U-Net's hidden convolutions take Muon's steps, which need far fewer than Adam's."""
+    hidden = network.hidden_weights() if isinstance(network, UNet) else []
+    others = [p for p in network.parameters() if not any(p is q for q in hidden)]
+    group = {"lr": rate, "weight_decay": decay}
+    return [
+        {"params": others, **group},
+        {"params": hidden, "muon": True, "lr": _MUON * rate, "weight_decay": decay / _MUON},
+    ]
+
+
+def flow_misfits(perturbation: Perturbation) -> Misfits:
+    noise, dt = perturbation.noise, perturbation.noise.interval
+
+    def mended(pairs: Pairs, rows: np.ndarray) -> list[tuple[float, Tensor]]:
+        forecast = pairs.forecast[rows]
+        drift = noise.drift(forecast, pairs.truth.clock_at(rows, forecast))
+        return [(1.0, perturbation.apply(forecast, dt * drift, forecast, dt))]
+
+    return mended
+
+
+def error_size(pairs: Pairs, grid: Grid) -> Tensor:
+    """(channel,): the root mean square over one interval."""
     errors = pairs.errors()[evenly(np.arange(len(pairs.truth)), 64)]
     return pairs.as_unit(grid.mean(errors.double().square()).mean(0).sqrt().to(errors), grid)
+
+
+def standardise(network: Network | UNet, features: Tensor, states: Tensor, grid: Grid) -> None:
+    """Set the mean and the deviation of the `features` of these `states`."""
+    network.centre.copy_(grid.mean(features).mean(0))
+    unit = grid.mean((features - grid.broadcast(network.centre)).square()).mean(0).sqrt()
+    rounding = 1e-6 * states.abs().amax((0, *grid.dims)).repeat(len(unit) // states.shape[1])
+    network.unit.copy_(unit.where(unit > rounding, rounding + (rounding == 0)))
 
 
 def new_network(
@@ -118,11 +130,7 @@ def new_network(
             blocks=settings.blocks,
             climate=states.mean() if settings.climate else None,
         ).to(sample)
-    features = network.features(sample.double(), grid)
-    network.centre.copy_(grid.mean(features).mean(0))
-    unit = grid.mean((features - grid.broadcast(network.centre)).square()).mean(0).sqrt()
-    rounding = 1e-6 * sample.abs().amax((0, *grid.dims)).repeat(len(unit) // sample.shape[1])
-    network.unit.copy_(unit.where(unit > rounding, rounding + (rounding == 0)))
+    standardise(network, network.features(sample.double(), grid), sample, grid)
     if noise.vector:
         _scale_parts(network, targets, grid.like(targets))
         _start_from_density(network, sample, perturbation.model.schema(grid))
@@ -137,7 +145,7 @@ def _scale_parts(network: Network, velocities: Tensor, grid: Grid) -> None:
         alone = torch.zeros_like(waves)
         alone[:, part] = waves[:, part]
         network.scale[part] = alone.square().flatten(1).sum(1).mean().sqrt()
-        network.reach[part] = 1.5 * synthesise(alone, grid, True).abs().max()
+        network.largest[part] = 1.5 * synthesise(alone, grid, True).abs().max()
 
 
 def _start_from_density(network: Network, states: Tensor, schema: Schema) -> None:

@@ -13,6 +13,7 @@ from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY
+from learn_lu.verify.scales import by_scale
 from learn_lu.verify.scores import fair_crps
 
 # Roll-outs with more values than this keep only each interval's start for the backward pass.
@@ -20,6 +21,11 @@ _MOST_KEPT_VALUES = 2**23
 _POWER = 6
 # A log spread/skill this near zero is not penalised.
 _CALIBRATED = 0.1
+#: The share of a U-Net's training in which each of these inputs is left out.
+WITHOUT_LAST_ERROR, WITHOUT_CHANGE = 0.2, 0.1
+# In a U-Net's loss: the weight of the CRPS by scale, and of the size of the remainder. The second
+# only breaks ties, so that the map keeps whatever both could do.
+_BY_SCALE, _REMAINDER = 0.3, 0.02
 
 
 def power_mean(shares: Tensor) -> Tensor:
@@ -49,15 +55,21 @@ class Pairs:
     #: was filled in. None if there are no gaps.
     observed: Series | None = None
 
+    def then(self, later: "Pairs") -> "Pairs":
+        """Both periods as one."""
+        parts = zip(vars(self).values(), vars(later).values(), strict=True)
+        return Pairs(*(None if a is None else a.then(b) for a, b in parts))  # type: ignore[arg-type]
+
+    def masked(self, errors: Tensor, rows: np.ndarray) -> Tensor:
+        """`errors` (..., row, channel, *space), with 0 where there is no observation."""
+        return errors if self.observed is None else errors * self.observed[rows]
+
     def errors(self) -> Series:
-        return self.truth.map(lambda rows, truth: truth - self.forecast[rows])
+        return self.truth.map(lambda rows, truth: self.masked(truth - self.forecast[rows], rows))
 
     def last_errors(self, rows: np.ndarray) -> Tensor:
         """The error of the pair that ends where each of `rows` starts, or 0 if there is none."""
-        earlier = np.maximum(rows - 1, 0)
-        errors = self.errors()[earlier]
-        if self.observed is not None:
-            errors = errors * self.observed[earlier]
+        errors = self.errors()[np.maximum(rows - 1, 0)]
         linked = errors.new_tensor(self.truth.follows[rows])
         return errors * linked.view(-1, *[1] * (errors.ndim - 1))
 
@@ -84,19 +96,24 @@ class Hindcasts:
     leads: int
     #: (lead, channel): the deterministic forecast's CRPS.
     reference: Tensor
+    #: (band, lead, channel): the same by scale, in units of `reference`.
+    reference_by_scale: Tensor | None = None
+    #: False starts the members with no last error.
+    shows_last_error: bool = True
 
     @staticmethod
     def of(forecaster: Forecaster, pairs: Pairs, leads: int) -> "Hindcasts":
         """Gaps may leave only shorter roll-outs than were asked for."""
         while leads > 1 and len(pairs.truth.starts(leads)) < max(2, len(pairs.truth) // 4):
             leads -= 1
-        like = pairs.truth[[0]]
-        hindcasts = Hindcasts(
-            forecaster, pairs, pairs.truth.starts(leads), leads, like.new_ones(())
-        )
+        like, starts = pairs.truth[[0]], pairs.truth.starts(leads)
+        plain = Hindcasts(forecaster, pairs, starts, leads, like.new_ones(leads, like.shape[1]))
         with torch.no_grad():
-            error = hindcasts.moments(None, evenly(hindcasts.starts, 16), 1, 0)[0]
-        return replace(hindcasts, reference=pairs.as_unit(error, forecaster.grid))
+            found = plain._moments(None, evenly(starts, 16), 1, 0, scales=True)
+        error = pairs.as_unit(found[0], forecaster.grid)
+        return replace(
+            plain, reference=error, reference_by_scale=(found[4:] / error).clamp(min=1e-3)
+        )
 
     def loss(
         self,
@@ -106,36 +123,66 @@ class Hindcasts:
         seed: int,
         spread_weight: float = 0.0,
     ) -> Tensor:
-        """The mean CRPS as a share of the deterministic one, plus a penalty on log spread/skill."""
-        crps, error, variance = self.moments(perturbation, rows, members, seed)
+        """The mean CRPS as a share of the deterministic one, plus a penalty on log spread/skill.
+
+        For a U-Net, which could buy a lower CRPS with a wrong spectrum, each scale is scored too.
+        """
+        unet = perturbation.noise.hybrid is not None
+        found = self._moments(perturbation, rows, members, seed, scales=unet)
+        crps, error, variance, remainder = found[:4]
+        loss = power_mean(crps)
+        if unet and self.reference_by_scale is not None:
+            loss = loss + _BY_SCALE * (found[4:] / self.reference_by_scale[:, : self.leads]).mean()
+            if perturbation.noise.vector:
+                loss = loss + _REMAINDER * remainder.mean()
         if not spread_weight:
-            return power_mean(crps)
+            return loss
         ratios = ((members + 1) / members * variance + 1e-4) / (error + 1e-4)
-        return power_mean(crps) + spread_weight * spread_penalty(ratios)
+        return loss + spread_weight * spread_penalty(ratios)
 
     def moments(
         self, perturbation: Perturbation | None, rows: np.ndarray, members: int, seed: int
     ) -> Tensor:
         """(3, lead, channel): CRPS, squared error and variance, in units of `reference`."""
-        size = max(1, CHUNK_VALUES // (members * self.pairs.truth[[0]].numel()))
+        return self._moments(perturbation, rows, members, seed, scales=False)[:3]
+
+    def _moments(
+        self,
+        perturbation: Perturbation | None,
+        rows: np.ndarray,
+        members: int,
+        seed: int,
+        *,
+        scales: bool,
+    ) -> Tensor:
+        """After those three come the size of the remainder, and the CRPS of each scale."""
+        values = members * self.pairs.truth[[0]].numel()
+        # A U-Net's hidden fields are many times the state, and must stay in the cache.
+        unet = perturbation is not None and perturbation.noise.hybrid is not None
+        size = max(1, CHUNK_VALUES // (values * (16 if unet else 1)))
         forecaster = replace(self.forecaster, perturbation=perturbation)
         while True:
             parts = np.split(rows, range(size, len(rows), size))
-            sums = [self._roll_out(forecaster, part, members, seed) for part in parts]
+            sums = [self._roll_out(forecaster, part, members, seed, scales) for part in parts]
             if perturbation is None or not perturbation.folds.replan():
                 return torch.stack(sums).sum(0) / len(rows)
 
-    def _roll_out(self, forecaster: Forecaster, rows: np.ndarray, count: int, seed: int) -> Tensor:
+    def _roll_out(
+        self, forecaster: Forecaster, rows: np.ndarray, count: int, seed: int, scales: bool
+    ) -> Tensor:
         grid, members = forecaster.grid, self.pairs.members(rows, count, forecaster.interval)
+        members = members if self.shows_last_error else replace(members, last_error=None)
         forcing = None if self.pairs.forcing is None else self.pairs.forcing[rows]
-        unit = self.reference.expand(self.leads, members.state.shape[1])
         long = torch.is_grad_enabled() and self.leads * members.state.numel() > _MOST_KEPT_VALUES
 
         def step(members: Members, lead: int) -> Members:
             # Fresh generators make a step repeatable when the backward pass computes it again.
-            groups = (rows * self.leads + lead).tolist()
+            groups = (rows * len(self.reference) + lead).tolist()
             draws = GaussianDraws.seeded(seed, groups, count, members.state.device)
             return forecaster.step(members, draws, None if forcing is None else forcing[:, lead])
+
+        def crps(errors: Tensor) -> Tensor:
+            return fair_crps(errors, torch.zeros_like(errors[:, 0]))
 
         results = []
         for lead in range(self.leads):
@@ -144,10 +191,19 @@ class Hindcasts:
                 if long
                 else step(members, lead)
             )
-            truth = self.pairs.truth[rows + lead].unsqueeze(1)
-            errors = (members.state.unflatten(0, (-1, count)) - truth) / grid.broadcast(unit[lead])
+            errors = members.state.unflatten(0, (-1, count)).transpose(0, 1)
+            errors = self.pairs.masked(errors - self.pairs.truth[rows + lead], rows + lead)
+            errors = errors.transpose(0, 1) / grid.broadcast(self.reference[lead])
             mean = errors.mean(1, keepdim=True)
             variance = (errors - mean).square().sum(1) / max(count - 1, 1)
-            crps = fair_crps(errors, torch.zeros_like(variance))
-            results.append(grid.mean(torch.stack([crps, mean[:, 0].square(), variance])).sum(1))
+            found = list(
+                grid.mean(torch.stack([crps(errors), mean[:, 0].square(), variance])).sum(1)
+            )
+            remainder = 0 * members.state if members.remainder is None else members.remainder
+            found.append(grid.mean(remainder.abs()).sum(0) / (count * self.reference[0]))
+            for band, weights in (
+                by_scale((errors * grid.wet).flatten(0, 1), grid) if scales else ()
+            ):
+                found.append((crps(band.unflatten(0, (-1, count))) * weights).sum((0, *grid.dims)))
+            results.append(torch.stack(found))
         return torch.stack(results, 1)

@@ -6,8 +6,9 @@ from functools import partial
 
 from learn_lu.ensemble.perturbations import Additive, Perturbation, Sppt, Transport
 from learn_lu.fit.moments import Fit
+from learn_lu.fit.options import NoiseOptions
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import NoiseOptions, Trainer
+from learn_lu.fit.training import Trainer
 from learn_lu.geometry.folds import Folds
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
@@ -58,7 +59,9 @@ def _additive(
     trainer: Trainer, maps: Sequence[Series], options: NoiseOptions, scheme: str, *, network: bool
 ) -> tuple[Fit, float]:
     errors = [period.errors() for period in (trainer.training, trainer.validation)]
-    own = replace(_for_baselines(options), flow_dependent=network)
+    # The rival gets our own network, or the U-Net if we have none.
+    hybrid = options.hybrid or not options.flow_dependent
+    own = replace(_for_baselines(options), flow_dependent=network, hybrid=hybrid)
     action = partial(Additive, model=trainer.forecaster.model)
     return trainer.learn(action, errors, own, vector=False)
 

@@ -23,6 +23,9 @@ class Fit:
     explained: Tensor
     #: The same in the validation data, if there are any.
     explained_held_out: Tensor | None
+    #: (lead, channel): the CRPS of validation hindcasts before any refit, and of plain ones.
+    validation: Tensor | None = None
+    validation_reference: Tensor | None = None
 
 
 def fit_moments(
@@ -99,6 +102,37 @@ def fit_moments(
     a = mean * grid.wet / interval
     noise = Noise(grid, a, e[:count], times[:count], interval, vector, cycle, rest)
     return Fit(noise.like(like), fitted / (whole or 1), shares)
+
+
+def fit_mean(training: Series, grid: Grid, interval: float, vector: bool) -> Noise:
+    """The drift alone, with no modes."""
+    a = training.mean() * grid.wet / interval
+    cycle = daily_drift(training, interval, grid.like(a))
+    noise = Noise(grid.like(a), a, a[None][:0], a.new_zeros(0), interval, vector, cycle)
+    return noise.like(training[[0]])
+
+
+def refit_moments(tuned: Noise, untuned: Noise, increments: Series) -> Noise:
+    """The mean and the EOFs of more `increments`, at the sizes that tuning has given them."""
+    grid, count = tuned.grid, len(tuned.e)
+    new = fit_moments(
+        increments, None, grid, tuned.interval, modes=count, vector=tuned.vector
+    ).noise
+
+    def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+        sizes = [
+            grid.mean(x.double().square()).reshape(-1, len(tuned.a)).sum(0) for x in (top, bottom)
+        ]
+        return grid.broadcast((sizes[0] / sizes[1]).nan_to_num(1, 1).sqrt().to(top))
+
+    longer = (tuned.correlation_time.sum() / untuned.correlation_time.sum()).nan_to_num(1)
+    return replace(
+        tuned,
+        a=new.a * ratio(tuned.a, untuned.a),
+        e=new.e * ratio(tuned.e, new.e),
+        correlation_time=new.correlation_time * longer,
+        daily_drift=new.daily_drift,
+    )
 
 
 def _candidates(modes: int | None, max_modes: int, samples: int, size: int) -> int:

@@ -53,6 +53,21 @@ class Series:
         clock = None if self.clock is None else self.clock[first:stop]
         return Series(lambda rows: self.read(rows + first), follows, clock, self.footprint)
 
+    def then(self, later: "Series") -> "Series":
+        """This series and then a `later` one, which does not follow it."""
+
+        def read(rows: np.ndarray) -> Tensor:
+            first = rows < len(self)
+            if first.all() or not first.any():
+                return self[rows] if first.all() else later[rows - len(self)]
+            values = torch.cat([self[rows[first]], later[rows[~first] - len(self)]])
+            return values[np.argsort(np.argsort(~first, kind="stable"))]
+
+        follows = np.concatenate([self.follows, [False], later.follows[1:]])
+        timed = self.clock is not None and later.clock is not None
+        clock = np.concatenate([self.clock, later.clock]) if timed else None  # type: ignore[arg-type]
+        return Series(read, follows, clock, self.footprint)
+
     def map(self, function: Callable[[np.ndarray, Tensor], Tensor]) -> "Series":
         """The series of function(rows, samples), computed when read."""
         return replace(

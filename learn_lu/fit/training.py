@@ -1,20 +1,22 @@
 """The whole fit, the same for our perturbation and for each baseline."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation, Sppt
 from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.fit.calibration import Calibration, calibrate, tune_amplitude
+from learn_lu.fit.calibration import calibrate, tune_amplitude
 from learn_lu.fit.descent import Progress, no_progress
-from learn_lu.fit.drift import NetworkOptions, new_network, train_drift
+from learn_lu.fit.drift import flow_misfits, new_network, train_drift
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
-from learn_lu.fit.moments import Fit, fit_moments
-from learn_lu.fit.series import Series
+from learn_lu.fit.hybrid import drift_misfits, fit_random_part, new_hybrid
+from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
+from learn_lu.fit.options import NetworkOptions, NoiseOptions
+from learn_lu.fit.series import Series, evenly, total
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.volume import to_swept
@@ -22,31 +24,11 @@ from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain
 from learn_lu.noise.tail import Tail, band_means
 
+Action = Callable[[Noise], Perturbation]
 # With no network there are only a few dozen factors to tune, and they settle sooner.
 _STEPS_FOR_GAINS = 100
 # A network that has seen each training pair this often is short of data, and not of steps.
 _EPOCHS_OF_A_SHORT_RECORD = 4
-
-
-@dataclass
-class NoiseOptions:
-    """Which ingredients the noise has."""
-
-    #: The number of EOFs, or "auto" to choose up to `max_modes` on validation data.
-    modes: int | str = "auto"
-    max_modes: int = 64
-    memory: bool = True
-    tail: bool = False
-    flow_dependent: bool = False
-    #: Whether to take gradient steps through the model, which must then be differentiable.
-    calibrate: bool = True
-    #: "salt" or "lu" replaces the learnt drift.
-    preset: str | None = None
-    incompressible: bool = False
-    #: A factor on the random part, or "auto" to tune it on validation data.
-    amplitude: float | str = "auto"
-    network: NetworkOptions = field(default_factory=NetworkOptions)
-    calibration: Calibration = field(default_factory=Calibration)
 
 
 @dataclass(frozen=True)
@@ -61,7 +43,7 @@ class Trainer:
 
     def learn(
         self,
-        kind: Callable[[Noise], Perturbation],
+        action: Action,
         increments: Sequence[Series],
         options: NoiseOptions,
         *,
@@ -69,9 +51,11 @@ class Trainer:
     ) -> tuple[Fit, float]:
         """Fit to the `increments` of both periods, then tune. Also returns the tuned amplitude."""
         grid, random = self.forecaster.grid, np.random.default_rng(self.seed)
+        options = self._sized(options)
         swept = vector and self._wants_swept(options)
         if swept:
             increments = [series.map(lambda _, d: to_swept(d, grid)) for series in increments]
+        bounded = self._never_negative() if options.bounds else ()
 
         def moments(training: Series, validation: Series) -> Fit:
             fit = fit_moments(
@@ -85,40 +69,27 @@ class Trainer:
                 memory=options.memory,
                 vector=vector,
             )
-            return replace(fit, noise=replace(fit.noise, swept=swept))
+            return replace(fit, noise=replace(fit.noise, swept=swept, non_negative=bounded))
 
-        fit = moments(*increments)
-        pairs, settings = (self.training, self.validation), options.network
-        if options.flow_dependent:
-            states = self.training.forecast
-            network = new_network(kind(fit.noise), increments[0], states, settings, random)
-            drift = replace(fit.noise, network=network)
-            tick = self.progress("network", settings.steps)
-            train_drift(kind(drift), pairs[:1], self.validation, settings, random, tick)
-            fit = moments(
-                *(_less_drift(s, p, drift) for s, p in zip(increments, pairs, strict=True))
+        if options.has_unet:
+            mean = replace(
+                fit_mean(increments[0], grid, self.forecaster.interval, vector),
+                non_negative=bounded,
             )
-            noise = replace(fit.noise, a=drift.a, daily_drift=drift.daily_drift, network=network)
-            fit = replace(fit, noise=noise)
+            fit = self._fit_hybrid(action, mean, increments, moments, options, random)
+        elif options.flow_dependent:
+            fit = self._fit_flow(action, increments, moments, options, random)
+        else:
+            fit = moments(*increments)
 
         # Tuning changes e_i, so the constraints on a are met again afterwards.
         noise = constrain(fit.noise, options.preset, options.incompressible)
-        noise, amplitude = self.tune(kind(noise), options, random)
+        noise, amplitude = self.tune(action(noise), options, random)
         noise = constrain(noise, options.preset, options.incompressible)
-        epochs = settings.steps * settings.batch / len(self.training.truth)
-        settings = replace(settings, steps=round(settings.refit * settings.steps))
-        if options.flow_dependent and settings.steps and epochs >= _EPOCHS_OF_A_SHORT_RECORD:
-            tick = self.progress("refit", settings.steps)
-            train_drift(kind(noise), pairs, self.validation, settings, random, tick)
+        fit = self._validated(fit, action(noise), options)
+        if options.network.refit:
+            noise = self._refit(action(noise), amplitude, increments, fit.noise, options, random)
         return replace(fit, noise=noise), amplitude
-
-    def _wants_swept(self, options: NoiseOptions) -> bool:
-        """Only volumes feel the difference, and plain modes stay displacements for export."""
-        fields = self.forecaster.model.schema(self.forecaster.grid).fields
-        free = options.preset is None and not options.incompressible
-        return (
-            free and (options.tail or options.flow_dependent) and any(f.kind.weight for f in fields)
-        )
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:
         """SPPT has nothing to fit: its pattern's spectrum and memory are tuned from a guess."""
@@ -127,25 +98,152 @@ class Trainer:
         steps = self.training.forecast.map(lambda rows, x: x - self.training.initial[rows])
         ratio = grid.mean(errors.lagged_moments()[0]) / grid.mean(steps.lagged_moments()[0])
         size = float(ratio.nan_to_num(0, 0).median().sqrt().clamp(1e-6, 0.5))
-        perturbation = Sppt(_pattern(grid, interval, size), self.forecaster.model)
-        return self.tune(perturbation, options, np.random.default_rng(self.seed))
+        bounded = self._never_negative() if options.bounds else ()
+        noise = replace(_pattern(grid, interval, size), non_negative=bounded)
+        perturbation = Sppt(noise, self.forecaster.model)
+        return self.tune(
+            perturbation, replace(options, flow_dependent=False), np.random.default_rng(self.seed)
+        )
 
     def tune(
         self, perturbation: Perturbation, options: NoiseOptions, random: np.random.Generator
     ) -> tuple[Noise, float]:
-        settings = options.calibration
+        settings, noise = self._sized(options).calibration, perturbation.noise
         validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
-        if perturbation.noise.network is None:
-            settings = replace(settings, steps=min(settings.steps, _STEPS_FOR_GAINS))
-        if options.calibrate and settings.steps:
-            perturbation, _ = tune_amplitude(perturbation, validation, settings)
-            training = Hindcasts.of(self.forecaster, self.training, settings.leads)
-            tick = self.progress("calibration", settings.steps)
-            perturbation = calibrate(perturbation, training, validation, settings, random, tick)
+        steps = (settings.steps or 0) if options.calibrate or noise.hybrid else 0
+        if steps := steps if noise.flow_dependent else min(steps, _STEPS_FOR_GAINS):
+            if noise.hybrid is None:
+                perturbation, _ = tune_amplitude(perturbation, validation, settings)
+            perturbation = calibrate(
+                perturbation,
+                self._hindcasts(self.training, options),
+                validation,
+                replace(settings, steps=steps),
+                random,
+                self.progress("calibration", steps),
+                weight_decay=options.network.weight_decay if noise.hybrid else 0.0,
+            )
         if not isinstance(options.amplitude, str):
             return perturbation.noise.scaled(options.amplitude), options.amplitude
         perturbation, amplitude = tune_amplitude(perturbation, validation, settings)
         return perturbation.noise, amplitude
+
+    def _fit_flow(
+        self,
+        action: Action,
+        increments: Sequence[Series],
+        moments: Callable[[Series, Series], Fit],
+        options: NoiseOptions,
+        random: np.random.Generator,
+    ) -> Fit:
+        first, states = moments(*increments).noise, self.training.forecast
+        network = new_network(action(first), increments[0], states, options.network, random)
+        drift = replace(first, network=network)
+        self._train_drift("network", action(drift), self.training, options.network, random)
+        periods = zip(increments, (self.training, self.validation), strict=True)
+        fit = moments(*(_less_drift(series, pairs, drift) for series, pairs in periods))
+        noise = replace(fit.noise, a=drift.a, daily_drift=drift.daily_drift, network=network)
+        return replace(fit, noise=noise)
+
+    def _fit_hybrid(
+        self,
+        action: Action,
+        mean: Noise,
+        increments: Sequence[Series],
+        moments: Callable[[Series, Series], Fit],
+        options: NoiseOptions,
+        random: np.random.Generator,
+    ) -> Fit:
+        hybrid = new_hybrid(action(mean), increments[0], self.training, options, random)
+        if mean.vector and not hybrid.moves:
+            mean = mean.without_drift()
+        drift = action(constrain(replace(mean, hybrid=hybrid), None, options.incompressible))
+        self._train_drift("network", drift, self.training, options.network, random)
+        periods = self.training, self.validation
+        return fit_random_part(drift, increments, periods, moments, options)
+
+    def _train_drift(
+        self,
+        label: str,
+        perturbation: Perturbation,
+        pairs: Pairs,
+        settings: NetworkOptions,
+        random: np.random.Generator,
+    ) -> None:
+        noise, tick = perturbation.noise, self.progress(label, settings.steps or 0)
+        network: nn.Module | None = noise.hybrid.network if noise.hybrid else noise.network
+        assert network is not None
+        mended = drift_misfits(perturbation, random) if noise.hybrid else flow_misfits(perturbation)
+        train_drift(network, mended, pairs, self.validation, noise.grid, settings, random, tick)
+
+    def _refit(
+        self,
+        perturbation: Perturbation,
+        amplitude: float,
+        increments: Sequence[Series],
+        untuned: Noise,
+        options: NoiseOptions,
+        random: np.random.Generator,
+    ) -> Noise:
+        """Learn from the validation pairs too, now that they have nothing left to decide."""
+        noise, settings = perturbation.noise, options.network
+        if not noise.flow_dependent:
+            both = increments[0].then(increments[1])
+            return noise if noise.vector else refit_moments(noise, untuned, both)
+        steps, pairs = settings.steps or 0, self.training.then(self.validation)
+        if steps * (settings.batch or 0) < _EPOCHS_OF_A_SHORT_RECORD * len(self.training.truth):
+            return noise
+        if noise.hybrid is None:
+            settings = replace(settings, steps=round(settings.refit * steps))
+            if settings.steps:
+                self._train_drift("refit", perturbation, pairs, settings, random)
+            return noise
+        steps = round(settings.refit * (options.calibration.steps or 0))
+        if not steps or not amplitude:
+            return noise
+        # Errors are smaller in the sample than out of it. The amplitude makes up for that, so it is
+        # kept from the CRPS, which would undo it.
+        return calibrate(
+            replace(perturbation, noise=noise.scaled(1 / amplitude)),
+            self._hindcasts(pairs, options),
+            None,
+            replace(options.calibration, steps=steps),
+            random,
+            self.progress("refit", steps),
+            weight_decay=settings.weight_decay,
+        ).noise.scaled(amplitude)
+
+    def _validated(self, fit: Fit, perturbation: Perturbation, options: NoiseOptions) -> Fit:
+        settings = options.calibration
+        hindcasts = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
+        rows = evenly(hindcasts.starts, settings.validation_starts)
+        ours, plain = (
+            hindcasts.moments(how, rows, members, 1)[0] * hindcasts.reference
+            for how, members in ((perturbation, settings.validation_members), (None, 1))
+        )
+        return replace(fit, validation=ours, validation_reference=plain)
+
+    def _hindcasts(self, pairs: Pairs, options: NoiseOptions) -> Hindcasts:
+        forecaster = replace(self.forecaster, model_gradient=options.calibrate)
+        return Hindcasts.of(forecaster, pairs, options.calibration.leads)
+
+    def _sized(self, options: NoiseOptions) -> NoiseOptions:
+        return options.sized(len(self.training.truth), self.forecaster.grid.mask.size)
+
+    def _never_negative(self) -> tuple[int, ...]:
+        grid, periods = self.forecaster.grid, (self.training, self.validation)
+        series = [states for pairs in periods for states in (pairs.initial, pairs.truth)]
+        chunks = (chunk * grid.wet for states in series for _, chunk in states.chunks())
+        negative = total(chunk.lt(0).sum((0, *grid.dims)) for chunk in chunks)
+        return tuple(channel for channel, count in enumerate(negative.tolist()) if not count)
+
+    def _wants_swept(self, options: NoiseOptions) -> bool:
+        """Only volumes feel the difference, and plain modes stay displacements for export."""
+        fields = self.forecaster.model.schema(self.forecaster.grid).fields
+        free = options.preset is None and not options.incompressible and not options.has_unet
+        return (
+            free and (options.tail or options.flow_dependent) and any(f.kind.weight for f in fields)
+        )
 
 
 def _less_drift(increments: Series, pairs: Pairs, noise: Noise) -> Series:

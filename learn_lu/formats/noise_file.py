@@ -3,8 +3,9 @@
 import json
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,10 +14,15 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.stores import check_format, open_ours, stamp, write_netcdf
+from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.network import Network
 from learn_lu.noise.noise import DAY, Noise
 from learn_lu.noise.tail import Tail, bands
+from learn_lu.noise.unet import Architecture, UNet
 from learn_lu.reading.layout import Layout
+
+Module = TypeVar("Module", bound=torch.nn.Module)
+_HYBRID_PARTS = ("moves", "corrects", "squarings", "latent_amplitude")
 
 
 class NoiseDataset(xr.Dataset):
@@ -84,19 +90,27 @@ def encode(
     attrs["swept"] = int(noise.swept)
     if noise.daily_drift is not None:
         arrays["daily_drift"] = field(("slot", "component"), noise.daily_drift, "daily drift", rate)
-    if (tail := noise.tail) is not None:
-        dims = ("part", "band")
-        arrays["tail_amplitude"] = table(dims, tail.amplitude, "size of one wave", root)
-        arrays["tail_correlation_time"] = table(
-            dims, tail.correlation_time, "its memory", time_units
-        )
-        arrays["tail_envelope"] = field(("envelope",), tail.envelope, "local size of the tail", "1")
-    if (network := noise.network) is not None:
+    hybrid = noise.hybrid
+    for prefix, tail in (("", noise.tail), ("remainder_", hybrid and hybrid.tail)):
+        if tail is None:
+            continue
+        dims, key = (f"{prefix}part", "band"), f"{prefix}tail_"
+        size = "1" if prefix else root
+        arrays[f"{key}amplitude"] = table(dims, tail.amplitude, "size of one wave", size)
+        times = table(dims, tail.correlation_time, "its memory", time_units)
+        envelope = field((f"{prefix}envelope",), tail.envelope, "local size of the tail", "1")
+        arrays |= {f"{key}correlation_time": times, f"{key}envelope": envelope}
+    if (network := hybrid.network if hybrid else noise.network) is not None:
         for key, weights in network.state_dict().items():
             name = _stored_name(key)
             sides = tuple(f"{name}_axis{axis}" for axis in range(weights.ndim))
             arrays[name] = table(sides, weights, "network parameter", "1")
         attrs["network_inputs"] = json.dumps(list(inputs))
+    if hybrid is not None:
+        parts = {key: getattr(hybrid, key) for key in _HYBRID_PARTS}
+        attrs["hybrid"] = json.dumps(parts | {"network": asdict(hybrid.network.shape)})
+    if noise.non_negative:
+        attrs["non_negative"] = json.dumps([inputs[channel] for channel in noise.non_negative])
     coords = {**layout.coords, "component": list(components or layout.components)}
     return NoiseDataset(arrays, coords | {"mode": np.arange(len(noise.e))}, attrs)
 
@@ -132,27 +146,39 @@ def decode(
             )
         return grid.table(values)
 
+    def read_tail(prefix: str) -> Tail | None:
+        key = f"{prefix}tail_"
+        if f"{key}amplitude" not in data:
+            return None
+        times = table(f"{key}correlation_time", 0)
+        if times.shape[1] != int(bands(grid).max()) + 1:
+            raise InputError(
+                f"The noise's tail was fitted with the boundaries {own.attrs['boundaries']!r}, "
+                f"and does not suit {layout.attrs['boundaries']!r}. Use the same ones."
+            )
+        return Tail(table(f"{key}amplitude"), times, field(f"{key}envelope", f"{prefix}envelope"))
+
+    def loaded(network: Module) -> Module:
+        network.double().load_state_dict({k: table(_stored_name(k)) for k in network.state_dict()})
+        return network.requires_grad_(False)
+
     try:
-        tail = network = None
-        if "tail_amplitude" in data:
-            times, envelope = table("tail_correlation_time", 0), field("tail_envelope", "envelope")
-            tail = Tail(table("tail_amplitude"), times, envelope)
-            if times.shape[1] != int(bands(grid).max()) + 1:
-                raise InputError(
-                    f"The noise's tail was fitted with the boundaries {own.attrs['boundaries']!r}, "
-                    f"and does not suit {layout.attrs['boundaries']!r}. Use the same ones."
-                )
-        if "network_inputs" in data.attrs:
+        tail, network, hybrid = read_tail(""), None, None
+        climate = table("network_climate") if "network_climate" in data else None
+        if "hybrid" in data.attrs:
+            parts = json.loads(data.attrs["hybrid"])
+            unet = loaded(UNet(_architecture(parts["network"], data), climate))
+            kept = {key: parts[key] for key in _HYBRID_PARTS}
+            hybrid = Hybrid(unet, tail=read_tail("remainder_"), **kept)
+        elif "network_inputs" in data.attrs:
             blocks = sum(str(name).startswith("network_first_") for name in data) // 2
             sizes = len(inputs), data.sizes["component"]
             width = data["network_first_0_bias"].size
-            climate = table("network_climate") if "network_climate" in data else None
-            network = Network(grid.ndim, *sizes, width=width, blocks=blocks, climate=climate)
-            network.double().load_state_dict(
-                {k: table(_stored_name(k)) for k in network.state_dict()}
+            network = loaded(
+                Network(grid.ndim, *sizes, width=width, blocks=blocks, climate=climate)
             )
-            network.requires_grad_(False)
-    except (KeyError, RuntimeError) as error:
+        bounded = json.loads(data.attrs.get("non_negative", "[]"))
+    except (KeyError, RuntimeError, TypeError, json.JSONDecodeError) as error:
         raise InputError(
             f"The noise's tail or network is incomplete ({error}). Fit it again."
         ) from error
@@ -171,7 +197,18 @@ def decode(
         preset=preset if preset in ("salt", "lu") else None,
         incompressible=bool(data.attrs.get("incompressible", 0)),
         swept=bool(data.attrs.get("swept", 0)),
+        hybrid=hybrid,
+        non_negative=tuple(channel for channel, name in enumerate(fields) if name in bounded),
     )
+
+
+def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
+    """Checked against the stored weights, so that a damaged file cannot ask for a huge network."""
+    shape = Architecture(**stated | {"fluxes": tuple(stated["fluxes"])})
+    layers = shape.scales + shape.blocks + shape.fine_blocks
+    if shape.width != data["network_late_weight"].shape[0] or layers > len(data.data_vars):
+        raise KeyError("its weights are not those that the attribute `hybrid` states")
+    return shape
 
 
 def network_inputs(data: xr.Dataset) -> list[str]:
@@ -214,7 +251,8 @@ def daily_cycle_of(data: xr.Dataset, names: Sequence[str], layout: Layout) -> Te
 
 
 def _stored_name(key: str) -> str:
-    return "network_" + key.replace(".", "_")
+    # Format version 1 gave this buffer its name in files.
+    return "network_" + key.replace("largest", "reach").replace(".", "_")
 
 
 def _named(name: str, units: str) -> dict[str, str]:

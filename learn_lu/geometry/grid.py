@@ -110,6 +110,11 @@ class Grid:
         return self.table(self.mask)
 
     @cached_property
+    def open_faces(self) -> Tensor:
+        """(axis, *space): whether the face after each cell has water on both sides."""
+        return self._face_areas()[0] > 0
+
+    @cached_property
     def area(self) -> Tensor:
         """Each cell's length, area or volume; 0 on land."""
         return self.table(self.cell_areas() * self.mask)
@@ -164,6 +169,18 @@ class Grid:
         terms = [self._differentiate(part, p, "flux", 1) for p, part in enumerate(parts)]
         return sum(terms[1:], terms[0])
 
+    def face_divergence(self, flux: Tensor) -> Tensor:
+        """(..., axis, *space) → (..., *space), for a flux through the face after each cell.
+
+        The flux counts in a field's units times the smaller of the two cells. None passes an edge
+        or a coast. Unlike `divergence`, this reaches waves of two cells.
+        """
+        grid, total = self.like(flux), flux.new_zeros(())
+        faces, per_area = grid.cached("faces", grid._face_areas)
+        for p, passed in enumerate((flux * faces).unbind(-1 - self.ndim)):
+            total = total + (passed - passed.roll(1, -1 - p))
+        return total * per_area
+
     def offsets(self, displacement: Tensor) -> Tensor:
         """How many cells a displacement (batch, axis, *space) spans along each axis."""
         return displacement * self.cached(
@@ -192,6 +209,14 @@ class Grid:
 
     def cell_areas(self) -> np.ndarray:
         return np.full(self.shape, math.prod(self.spacings))
+
+    def _face_areas(self) -> tuple[Tensor, Tensor]:
+        areas = self.cell_areas() * self.mask / self.cell_areas().max()
+        faces = [np.minimum(areas, np.roll(areas, -1, -1 - p)) for p in range(self.ndim)]
+        for p, axis in enumerate(self.axes):
+            if not axis.periodic:
+                np.moveaxis(faces[p], -1 - p, 0)[-1] = 0
+        return self.table(faces), self.table(self.mask / np.where(self.mask, areas, 1))
 
     def _extend(self, fields: Tensor, axis: int, odd: bool, rank: int) -> Tensor:
         before, after = (self._ghosts(fields, axis, end, odd, rank) for end in (0, 1))

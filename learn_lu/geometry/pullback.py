@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,28 +24,14 @@ def pullback(
     A map that folds is applied as n steps of d / n. That is reported here, unless the caller
     passes its own `folds` and reports once for many maps.
     """
-    if folds is None:
-        folds = Folds()
+    if folds is not None:
+        return Pullback(displacement, grid, folds)(state, schema)
+    folds = Folds()
+    moved = pullback(state, displacement, schema, grid, folds)
+    while folds.replan():
         moved = pullback(state, displacement, schema, grid, folds)
-        while folds.replan():
-            moved = pullback(state, displacement, schema, grid, folds)
-        folds.report()
-        return moved
-
-    map_ = Map(displacement, grid)
-    needed, rounds = folds.steps(map_)
-    if rounds == 1:
-        return pull(state, map_, schema)
-    step, split = displacement / grid.broadcast(needed[:, None]), needed > 1
-    for done in range(rounds):
-        if can_peek(needed):
-            rest = (needed > done).nonzero()[:, 0]
-            moved = pull(state[rest], Map(step[rest], grid, split[rest]), schema)
-            state = state.index_copy(0, rest, moved)
-        else:
-            moved = pull(state, Map(step, grid, split), schema)
-            state = torch.where(grid.broadcast(needed[:, None] > done), moved, state)
-    return state
+    folds.report()
+    return moved
 
 
 @dataclass(frozen=True)
@@ -55,8 +42,25 @@ class Pullback:
     grid: Grid
     folds: Folds
 
+    @cached_property
+    def map(self) -> Map:
+        return Map(self.displacement, self.grid)
+
     def __call__(self, state: Tensor, schema: Schema) -> Tensor:
-        return pullback(state, self.displacement, schema, self.grid, self.folds)
+        needed, rounds = self.folds.steps(self.map)
+        if rounds == 1:
+            return _keep_sign(pull(state, self.map, schema), state, schema, self.map.grid)
+        grid, moved, split = self.map.grid, state, needed > 1
+        step = self.displacement / grid.broadcast(needed[:, None])
+        for done in range(rounds):
+            if can_peek(needed):
+                rest = (needed > done).nonzero()[:, 0]
+                further = pull(moved[rest], Map(step[rest], grid, split[rest]), schema)
+                moved = moved.index_copy(0, rest, further)
+            else:
+                further = pull(moved, Map(step, grid, split), schema)
+                moved = torch.where(grid.broadcast(needed[:, None] > done), further, moved)
+        return _keep_sign(moved, state, schema, grid)
 
     def fused(
         self,
@@ -93,6 +97,16 @@ def _pull_block(block: Tensor, kind: TensorType, map_: Map) -> Tensor:
     return moved
 
 
+def _keep_sign(moved: Tensor, state: Tensor, schema: Schema, grid: Grid) -> Tensor:
+    """Interpolation overshoots, but a field that is nowhere negative must stay so."""
+    blocks = []
+    for (kind, old), (_, new) in zip(schema.split(state), schema.split(moved), strict=True):
+        if kind.rank == 0 and kind != DENSITY:
+            new = new.where((_least(old, grid) < 0) | ~(new < 0), 0)
+        blocks.append(new)
+    return join(blocks)
+
+
 def _can_fuse(state: Tensor, displacement: Tensor, grid: Grid) -> bool:
     return (
         grid.is_plain_box
@@ -125,19 +139,29 @@ def _pull_density(density: Tensor, map_: Map) -> Tensor:
     if map_.nearness is not None:
         direct = map_.volume * map_.interpolate(density) - density
         change = torch.lerp(direct, change, map_.nearness)
-    allowed = _floor(density, grid) - density
-    if map_.nearness is None and can_peek(change) and not (change < allowed).any():
+    whole = map_.nearness is None and can_peek(change)
+    if whole and not (change < _floor(density, grid) - density).any():
         return density + change
+    return changed_density(density, change, grid)
+
+
+def changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:
+    """density + change, as far as that keeps its sign and each sealed basin's total."""
+    allowed = _floor(density, grid) - density
     change = torch.where(change < allowed, allowed, change)
     return density + _balance(change * grid.wet, Coast.of(grid))
 
 
-def _floor(density: Tensor, grid: Grid) -> Tensor:
-    """Less than any unfolded map can leave of a field that is nowhere negative; −∞ for others."""
-    values = density.detach()
+def _least(fields: Tensor, grid: Grid) -> Tensor:
+    values = fields.detach()
     if grid.has_land:
         values = values.masked_fill(grid.wet == 0, torch.inf)
-    least = values.amin(grid.dims, keepdim=True)
+    return values.amin(grid.dims, keepdim=True)
+
+
+def _floor(density: Tensor, grid: Grid) -> Tensor:
+    """Less than any unfolded map can leave of a field that is nowhere negative; −∞ for others."""
+    least = _least(density, grid)
     # The second term survives rounding when the floor is reached by adding a change.
     floor = LEAST_VOLUME / 2 * least + 4 * torch.finfo(least.dtype).eps * density.detach()
     return torch.where(least >= 0, floor, -torch.inf)

@@ -58,9 +58,14 @@ class Sphere(Grid):
         return self.table(np.cos(self.latitudes).clip(min=1e-9)[:, None])
 
     def divergence(self, flux: Tensor) -> Tensor:
-        out = super().divergence(flux)
+        return self._one_value_a_pole(super().divergence(flux))
+
+    def face_divergence(self, flux: Tensor) -> Tensor:
+        return self._one_value_a_pole(super().face_divergence(flux))
+
+    def _one_value_a_pole(self, out: Tensor) -> Tensor:
         for row in self._pole_rows():
-            wet = self.like(flux).wet[row]
+            wet = self.like(out).wet[row]
             cap = out[..., row, :].sum(-1, keepdim=True) / wet.sum().clamp(min=1)
             out = out.select_scatter(cap * wet, -2, row)
         return out

@@ -31,11 +31,20 @@ def variance_rate(dt: float, interval: float, tau: Tensor) -> Tensor:
     return torch.tanh(dt / (2 * tau)) / torch.tanh(interval / (2 * tau))
 
 
-def advance(memory: Tensor | None, draw: Tensor, dt: float, tau: Tensor) -> Tensor:
-    """One step of a stationary process of unit variance, driven by a standard normal `draw`."""
+def correlation_of_rates(dt: float, interval: float, tau: Tensor) -> Tensor:
+    """The correlation `dt` apart, for rates that keep their size whatever the step.
+
+    A sum of many steps then has the variance that it has at steps of `interval`, because
+    dt (1 + ρ) / (1 − ρ) is the same for both.
+    """
+    span = interval / torch.tanh(interval / (2 * tau.clamp(min=interval / 80)))
+    return (span - dt) / (span + dt)
+
+
+def advance(memory: Tensor | None, draw: Tensor, kept: Tensor) -> Tensor:
+    """One step of a process of unit variance and correlation `kept`, from standard normal draws."""
     if memory is None:
         return draw
-    kept = correlation(dt, tau)
     return torch.addcmul(kept * memory, (1 - kept * kept).sqrt(), draw)
 
 

@@ -1,4 +1,4 @@
-"""A small convolutional network that makes the drift and the noise depend on the flow."""
+"""The network of `noise=flow`, which makes the drift and the noise depend on the flow."""
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +27,7 @@ class Network(nn.Module):
     unit: Tensor
     #: For each part or variable: the root mean square of what it was fitted to, and a bound.
     scale: Tensor
-    reach: Tensor
+    largest: Tensor
     climate: Tensor | None
 
     def __init__(
@@ -47,7 +47,7 @@ class Network(nn.Module):
         self.register_buffer("centre", torch.zeros(features))
         self.register_buffer("unit", torch.ones(features))
         self.register_buffer("scale", torch.ones(outputs))
-        self.register_buffer("reach", torch.ones(outputs))
+        self.register_buffer("largest", torch.ones(outputs))
         self.weighting = nn.Parameter(torch.zeros(channels))
         self.first = nn.ModuleList(
             conv(width if block else features + 3, width, 3) for block in range(blocks)
@@ -61,12 +61,12 @@ class Network(nn.Module):
         scaled = (self.features(state, grid) - grid.broadcast(self.centre)) / grid.broadcast(
             self.unit
         )
-        place = _place(grid).expand(len(state), -1, *grid.shape)
-        hidden = torch.cat([saturate(scaled, _LARGEST_INPUT) * grid.wet, place], 1)
-        hidden = _channels_last(hidden)
+        where = place(grid).expand(len(state), -1, *grid.shape)
+        hidden = torch.cat([saturate(scaled, _LARGEST_INPUT) * grid.wet, where], 1)
+        hidden = channels_last(hidden)
         for block, (first, second) in enumerate(zip(self.first, self.second, strict=True)):
             # Subgrid fluxes are products of gradients, which a gate learns faster than a ReLU.
-            value, gate = map(_channels_last, first(grid.pad(hidden)).chunk(2, 1))
+            value, gate = map(channels_last, first(grid.pad(hidden)).chunk(2, 1))
             change = second(value * nn.functional.silu(gate))
             hidden = hidden + change if block else change
         drift, log_gain = self.head(hidden).contiguous().chunk(2, 1)
@@ -85,9 +85,14 @@ class Network(nn.Module):
     def features(self, state: Tensor, grid: Grid) -> Tensor:
         if self.climate is not None:
             state = torch.cat([state, state - self.climate], 1)
-        slopes = [grid.difference(state, p) for p in range(grid.ndim)]
-        bends = [grid.difference(slope, p, rank=p) for p, slope in enumerate(slopes)]
-        return torch.cat([state, *slopes, *bends], 1)
+        return with_derivatives(state, grid)
+
+
+def with_derivatives(fields: Tensor, grid: Grid) -> Tensor:
+    """The fields, then their slopes and their curvatures along each axis, as more channels."""
+    slopes = [grid.difference(fields, p) for p in range(grid.ndim)]
+    bends = [grid.difference(slope, p, rank=p) for p, slope in enumerate(slopes)]
+    return torch.cat([fields, *slopes, *bends], 1)
 
 
 def saturate(values: Tensor, bound: float | Tensor) -> Tensor:
@@ -95,12 +100,14 @@ def saturate(values: Tensor, bound: float | Tensor) -> Tensor:
     return bound * torch.tanh(values / bound)
 
 
-def _channels_last(fields: Tensor) -> Tensor:
+def channels_last(fields: Tensor) -> Tensor:
     """The layout in which convolutions and the gate are about twice as fast."""
     return fields.contiguous(memory_format=torch.channels_last) if fields.ndim == 4 else fields
 
 
-def _place(grid: Grid) -> Tensor:
+def place(grid: Grid) -> Tensor:
+    """(3, *space): the land, and on a sphere the sine and the cosine of the latitude."""
+
     def build() -> Tensor:
         if isinstance(grid, Sphere):
             return torch.stack([1 - grid.wet, grid.sin * grid.wet, grid.cos * grid.wet])

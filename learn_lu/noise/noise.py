@@ -2,9 +2,9 @@
 
 import copy
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
 from learn_lu.noise import memory as in_time
+from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.network import Network, saturate
 from learn_lu.noise.tail import Tail, analyse, synthesise
 
@@ -44,16 +45,29 @@ class Noise:
     incompressible: bool = False
     #: Says that increments are swept volumes (see `geometry.volume`), and not displacements.
     swept: bool = False
+    #: A U-Net and a remainder, which `ensemble.hybrid` applies together with the above.
+    hybrid: Hybrid | None = None
+    #: The channels that were never negative in the training data.
+    non_negative: tuple[int, ...] = ()
 
     @cached_property
     def size(self) -> int:
         """How many random numbers a member needs for one step."""
+        return self.linear_size + (sum(self.hybrid.sizes(self.grid)) if self.hybrid else 0)
+
+    @cached_property
+    def linear_size(self) -> int:
+        """How many of those, the first, belong to the modes and the tail."""
         return len(self.e) + (self.tail.size(self.grid) if self.tail else 0)
+
+    @property
+    def flow_dependent(self) -> bool:
+        return self.network is not None or self.hybrid is not None
 
     @cached_property
     def is_white(self) -> bool:
         """Whether one long step has the law of many short ones."""
-        steady = self.network is None and self.daily_drift is None
+        steady = not self.flow_dependent and self.daily_drift is None
         return steady and not bool(self._times.any())
 
     def like(self, tensor: Tensor) -> "Noise":
@@ -61,27 +75,39 @@ class Noise:
         if (self.a.dtype, self.a.device) == (tensor.dtype, tensor.device):
             return self
         return replace(
-            _moved(self, tensor),
+            self,
             grid=self.grid.like(tensor),
-            tail=self.tail and _moved(self.tail, tensor),
+            a=self.a.to(tensor),
+            e=self.e.to(tensor),
+            correlation_time=self.correlation_time.to(tensor),
+            daily_drift=None if self.daily_drift is None else self.daily_drift.to(tensor),
+            tail=self.tail and self.tail.like(tensor),
             network=self.network and copy.deepcopy(self.network).to(tensor),
+            hybrid=self.hybrid and self.hybrid.like(tensor),
         )
 
     def scaled(self, factor: float) -> "Noise":
         """The same drift, with the random part `factor` times as large."""
-        tail = self.tail and replace(self.tail, amplitude=factor * self.tail.amplitude)
-        return replace(self, e=factor * self.e, tail=tail)
+        tail = self.tail and self.tail.scaled(factor)
+        hybrid = self.hybrid and self.hybrid.scaled(factor)
+        return replace(self, e=factor * self.e, tail=tail, hybrid=hybrid)
 
     def without_drift(self) -> "Noise":
         """The same random part, with a = 0 whatever the flow and the time of day."""
         network = copy.deepcopy(self.network)
         if network is not None:
             network.scale.zero_()
-        return replace(self, a=0 * self.a, daily_drift=None, network=network, preset=None)
+        hybrid = self.hybrid and replace(self.hybrid, drifts=False)
+        return replace(
+            self, a=0 * self.a, daily_drift=None, network=network, hybrid=hybrid, preset=None
+        )
 
     def remember(self, memory: Tensor | None, draw: Tensor, dt: float) -> Tensor:
         """Advance the memory (batch, size) by `dt`. None starts it in its steady state."""
-        return in_time.advance(memory, draw, dt, self._times)
+        if self.hybrid is None:
+            return in_time.advance(memory, draw, in_time.correlation(dt, self._times))
+        kept = in_time.correlation_of_rates(dt, self.interval, self._times)
+        return in_time.advance(memory, draw, kept)
 
     def variance_rates(self, dt: float) -> Tensor:
         """Var(Δη_i) / dt for each mode."""
@@ -99,20 +125,31 @@ class Noise:
         `clock` is each member's time of day at the end of the step, in seconds. With no `memory`
         there is only the drift.
         """
-        total, waves = (dt * self.a).expand(len(state), *self.a.shape), None
+        total = (dt * self.a).expand(len(state), *self.a.shape)
         if self.daily_drift is not None and clock is not None:
             total = total + dt * at_time_of_day(self.daily_drift, clock)
+        if self.network is None:
+            return total if memory is None else self.random(memory, dt, total)
+        waves = None
         if memory is not None:
-            count = len(self.e)
-            amounts = memory[:, :count] * (dt * self.variance_rates(dt)).sqrt()
-            total = torch.addmm(total.flatten(1), amounts, self.e.flatten(1)).view(total.shape)
-            if self.tail is not None:
-                waves = self.tail.waves(memory[:, count:], self.grid, dt, self.interval)
-        if self.network is not None:
-            return total + self._flow_dependent(self.network, state, waves, dt)
-        if self.tail is not None and waves is not None:
-            return total + self.tail.field(waves, self.grid, self.vector)
-        return total
+            total, waves = self._modes(memory, dt, total), self._waves(memory, dt)
+        return total + self._flow_dependent(self.network, state, waves, dt)
+
+    def random(self, memory: Tensor, dt: float, start: Tensor | None = None) -> Tensor:
+        """Σ e_i Δη_i over the modes and the tail, added to `start` if that is given."""
+        start = self.a.new_zeros(len(memory), *self.a.shape) if start is None else start
+        total, waves = self._modes(memory, dt, start), self._waves(memory, dt)
+        if self.tail is None or waves is None:
+            return total
+        return total + self.tail.field(waves, self.grid, self.vector)
+
+    def _modes(self, memory: Tensor, dt: float, start: Tensor) -> Tensor:
+        amounts = memory[:, : len(self.e)] * (dt * self.variance_rates(dt)).sqrt()
+        return torch.addmm(start.flatten(1), amounts, self.e.flatten(1)).view(start.shape)
+
+    def _waves(self, memory: Tensor, dt: float) -> Tensor | None:
+        unit = memory[:, len(self.e) : self.linear_size]
+        return None if self.tail is None else self.tail.waves(unit, self.grid, dt, self.interval)
 
     def _flow_dependent(
         self, network: Network, state: Tensor, waves: Tensor | None, dt: float
@@ -134,16 +171,19 @@ class Noise:
             random = tail.field((own * waves.unsqueeze(1)).flatten(0, 1), grid, True)
             parts = torch.addcmul(parts, factors.unsqueeze(2), random.view_as(parts))
         # A rough state asks for more noise, which roughens it further. This bound ends that cycle.
-        bound = math.sqrt(dt * self.interval) * network.reach.clamp(min=1e-30)
+        bound = math.sqrt(dt * self.interval) * network.largest.clamp(min=1e-30)
         parts = saturate(parts, grid.broadcast(bound[:, None]))
         projected = analyse(parts.flatten(0, 1), grid, True).unflatten(0, (len(state), -1))
         return synthesise((own * projected).sum(1), grid, True) / network.density(seen, grid)
 
     @cached_property
     def _times(self) -> Tensor:
-        if self.tail is None:
-            return self.correlation_time
-        return torch.cat([self.correlation_time, self.tail.wave_times(self.grid)])
+        times = [self.correlation_time]
+        if self.tail is not None:
+            times.append(self.tail.wave_times(self.grid))
+        if self.hybrid is not None:
+            times.append(self.hybrid.times(self.grid))
+        return torch.cat(times)
 
 
 def at_time_of_day(cycle: Tensor, clock: Tensor) -> Tensor:
@@ -152,8 +192,3 @@ def at_time_of_day(cycle: Tensor, clock: Tensor) -> Tensor:
     slot = position.floor()
     share = (position - slot).view(-1, *[1] * (cycle.ndim - 1))
     return torch.lerp(cycle[slot.long() % len(cycle)], cycle[(slot.long() + 1) % len(cycle)], share)
-
-
-def _moved(record: Any, like: Tensor) -> Any:
-    values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return replace(record, **{k: v.to(like) for k, v in values.items() if isinstance(v, Tensor)})

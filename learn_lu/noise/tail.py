@@ -1,7 +1,7 @@
 """The spectral tail: independent waves that carry the variance which the EOFs miss."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -26,6 +26,12 @@ class Tail:
     correlation_time: Tensor
     #: (1 or component, *space): the local size of the tail, relative to its average.
     envelope: Tensor
+
+    def like(self, tensor: Tensor) -> "Tail":
+        return Tail(*(x.to(tensor) for x in (self.amplitude, self.correlation_time, self.envelope)))
+
+    def scaled(self, factor: float) -> "Tail":
+        return replace(self, amplitude=factor * self.amplitude)
 
     def size(self, grid: Grid) -> int:
         return len(self.amplitude) * math.prod(basis_of(grid).shape)

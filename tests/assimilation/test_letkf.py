@@ -95,7 +95,7 @@ def test_the_taper_is_the_published_polynomial():
 
 def test_the_classical_inflations_set_the_spread_and_keep_the_mean():
     background, analysis = normal(torch.Generator().manual_seed(0), 2, 5, 1, 6, 8)
-    wider = Multiplicative(1.5).before(Members(background), None, 1.0).state
+    wider = Multiplicative(1.5).before(Members(background), background, None, 1.0).state
     relaxed = RelaxedSpread(0.25).after(background, analysis)
     torch.testing.assert_close(wider.std(0), 1.5 * background.std(0))
     torch.testing.assert_close(relaxed.std(0), 0.75 * analysis.std(0) + 0.25 * background.std(0))

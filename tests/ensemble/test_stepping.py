@@ -88,7 +88,7 @@ def test_a_step_makes_every_tensor_on_its_device_and_reads_no_value(grid, model)
     members = forecaster.step(
         replace(members, memory=state.new_empty(2, transport.noise.size)), draws
     )
-    assert all(tensor.is_meta for tensor in vars(members).values())
+    assert all(tensor.is_meta for tensor in vars(members).values() if tensor is not None)
     assert (members.state.shape, members.state.dtype) == (state.shape, state.dtype)
 
 

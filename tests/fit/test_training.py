@@ -11,12 +11,12 @@ import torch
 from learn_lu.ensemble.perturbations import Additive, Transport
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.fit import hindcasts
-from learn_lu.fit.calibration import Calibration, calibrate
-from learn_lu.fit.drift import NetworkOptions
+from learn_lu.fit.calibration import calibrate
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
 from learn_lu.fit.moments import fit_moments
+from learn_lu.fit.options import Calibration, NetworkOptions, NoiseOptions
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import NoiseOptions, Trainer
+from learn_lu.fit.training import Trainer
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import pullback
 from learn_lu.geometry.spectral import basis_of

@@ -1,10 +1,15 @@
 """A noise with every ingredient: modes, memory, a daily drift, a tail and a network."""
 
+from dataclasses import replace
+
 import torch
 
+from learn_lu.ensemble.remainder import conserved_fields
+from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.network import Network
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
+from learn_lu.noise.unet import Architecture, UNet
 
 
 def rich_noise(grid, interval=0.1, channels=4, cells=0.05):
@@ -26,3 +31,18 @@ def rich_noise(grid, interval=0.1, channels=4, cells=0.05):
     a, e, daily = vectors() / interval, vectors(3) / root, vectors(4) / interval
     times = 3 * interval * uniform(3)
     return Noise(grid, a, e, times, interval, daily_drift=daily, tail=tail, network=network)
+
+
+def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0):
+    """The same with a U-Net of random weights, for one `state` (1, channel, *space)."""
+    plain = rich_noise(grid, interval, state.shape[1], cells)
+    fluxes = conserved_fields(state, model, grid)
+    torch.manual_seed(0)
+    network = UNet(Architecture(2, fluxes, 4, 3, 2, 1, False, True, True)).double()
+    for weights in network.requires_grad_(False).parameters():
+        weights.uniform_(-0.2, 0.2)
+    network.error_scale.fill_(0.01)
+    network.map_scale.fill_(cells * grid.cell_size)
+    sizes = torch.full((len(fluxes), plain.tail.amplitude.shape[1]), 1e-3, dtype=torch.float64)
+    tail = Tail(sizes, 100 * interval * sizes, grid.wet.expand(len(fluxes), *grid.shape))
+    return replace(plain, network=None, hybrid=Hybrid(network, squarings=squarings, tail=tail))

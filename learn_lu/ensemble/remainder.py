@@ -1,0 +1,64 @@
+"""Change amplitudes, and keep the totals of the densities that a model conserves."""
+
+import torch
+from torch import Tensor
+
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.pullback import changed_density
+from learn_lu.geometry.tensors import DENSITY, Schema, join
+from learn_lu.models.base import Model
+
+
+def add_remainder(
+    state: Tensor, source: Tensor, flux: Tensor | None, model: Model, grid: Grid
+) -> Tensor:
+    """θ + source + div flux, taken in the variables q(θ) that the model moves.
+
+    `source` is like `state`, and `flux` is (batch, channel, axis, *space), as `Grid.face_divergence`
+    takes it. A density gets the divergence of q(θ + flux) − q(θ),
+    which moves it between neighbours alone. Its change then passes through the pullback's floor
+    and balance, so its total holds to round-off whatever the source.
+    """
+    variants = [state + source]
+    if flux is not None:
+        variants += [state + along for along in flux.unbind(2)]
+    others = iter(_moved_variables(torch.cat(variants), model, grid))
+
+    def operation(fields: Tensor, schema: Schema) -> Tensor:
+        changes = next(others)[0].unflatten(0, (len(variants), -1)) - fields
+        change = changes[0]
+        if flux is not None:
+            change = change + grid.face_divergence(changes[1:].movedim(0, 2))
+        blocks = zip(schema.split(fields), schema.split(change), strict=True)
+        return join(
+            [
+                changed_density(old, by, grid) if kind == DENSITY else old + by
+                for (kind, old), (_, by) in blocks
+            ]
+        )
+
+    return model.move(state, grid, operation)
+
+
+def conserved_fields(state: Tensor, model: Model, grid: Grid) -> tuple[bool, ...]:
+    """For each field of one `state`, whether a density that the model moves depends on it."""
+    count = state.shape[1]
+    nudges = grid.broadcast(torch.eye(count + 1, count).to(state)) * (1 + state.abs())
+    depends = torch.zeros(count, dtype=torch.bool, device=state.device)
+    for fields, schema in _moved_variables(state + nudges, model, grid):
+        for kind, block in schema.split(fields):
+            if kind == DENSITY:
+                depends |= (block[:-1] != block[-1:]).flatten(1).any(1)
+    return tuple(depends.tolist())
+
+
+def _moved_variables(state: Tensor, model: Model, grid: Grid) -> list[tuple[Tensor, Schema]]:
+    """What `model.move` hands to an operation, in each of its calls."""
+    seen = []
+
+    def record(fields: Tensor, schema: Schema) -> Tensor:
+        seen.append((fields, schema))
+        return fields.detach()
+
+    model.move(state, grid, record)
+    return seen

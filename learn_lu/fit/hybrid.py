@@ -1,0 +1,194 @@
+"""Fit a noise with a U-Net: its drifts on single pairs, then its random part to what they leave."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learn_lu.ensemble.hybrid import Inputs, Outcome, hybrid_step
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.remainder import conserved_fields
+from learn_lu.fit.drift import Misfits, error_size, standardise
+from learn_lu.fit.hindcasts import WITHOUT_CHANGE, WITHOUT_LAST_ERROR, Pairs
+from learn_lu.fit.moments import Fit
+from learn_lu.fit.options import NoiseOptions
+from learn_lu.fit.series import Series, evenly, total
+from learn_lu.fit.spectra import fit_envelope, fit_tail
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.lie import lie_derivative
+from learn_lu.noise.hybrid import Hybrid
+from learn_lu.noise.noise import Noise
+from learn_lu.noise.unet import Architecture, UNet
+
+# The weight of the error that the map alone leaves, so that the map takes what it can explain.
+_MAP_ALONE = 0.2
+# Maps whose root mean square is over this many cells are composed from shorter ones.
+_LONG_MAP = 0.2
+# The random part is fitted to at most this many values of each period.
+_MOST_VALUES = 2**22
+
+
+def new_hybrid(
+    perturbation: Perturbation,
+    increments: Series,
+    pairs: Pairs,
+    options: NoiseOptions,
+    random: np.random.Generator,
+) -> Hybrid:
+    """Untrained, and scaled to the `pairs` that it reads and the `increments` of their noise."""
+    noise, grid, settings = perturbation.noise, perturbation.noise.grid, options.network
+    rows = evenly(np.arange(len(pairs.truth)), 32)
+    states, unit = pairs.forecast[rows], error_size(pairs, grid)
+    changes = _changes(pairs, rows)
+    dynamic = bool(changes.any())
+    fluxes = conserved_fields(states[:1], perturbation.model, grid)
+    shape = Architecture(
+        ndim=grid.ndim,
+        fluxes=fluxes if noise.vector else (False,) * len(fluxes),
+        width=settings.width,
+        scales=_scales(grid),
+        blocks=settings.blocks,
+        # The errors of a dynamical model are largest at the grid scale.
+        fine_blocks=int(dynamic),
+        climate=settings.climate,
+        reads_change=dynamic,
+        reads_last_error=options.last_error,
+    )
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(int(random.integers(2**31)))
+        network = UNet(shape, pairs.forecast.mean() if settings.climate else None).to(states)
+    sample = (x.double() for x in (states, changes, pairs.errors()[rows]))
+    standardise(network, network.features(*sample, grid), states, grid)
+    network.error_scale.copy_(unit)
+    if not noise.vector:
+        return Hybrid(network, moves=False)
+    maps = increments[rows]
+    network.map_scale.copy_(grid.mean((maps - noise.interval * noise.a).square()).mean().sqrt())
+    long = grid.mean(maps.square()).mean().sqrt() > _LONG_MAP * grid.cell_size
+    return Hybrid(network, options.map, options.remainder, squarings=int(long))
+
+
+def drift_misfits(perturbation: Perturbation, random: np.random.Generator) -> Misfits:
+    """The drifts' outcome for `train_drift`. In training, inputs are left out at times."""
+    hybrid = perturbation.noise.hybrid
+    assert hybrid is not None
+
+    def mended(pairs: Pairs, rows: np.ndarray) -> list[tuple[float, Tensor]]:
+        given = _inputs(pairs, rows)
+        if torch.is_grad_enabled():
+            shares = [[WITHOUT_CHANGE], [WITHOUT_LAST_ERROR]]
+            kept = given.state.new_tensor(random.random((2, len(rows))) >= shares)
+            change, error = perturbation.noise.grid.broadcast(kept.unsqueeze(2))
+            given = replace(
+                given, change=change * given.change, last_error=error * given.last_error
+            )
+        outcome = _drift(perturbation, given)
+        both = hybrid.moves and hybrid.corrects and torch.is_grad_enabled()
+        return [(1.0, outcome.state), *([(_MAP_ALONE, outcome.moved)] if both else [])]
+
+    return mended
+
+
+def fit_random_part(
+    perturbation: Perturbation,
+    increments: Sequence[Series],
+    periods: Sequence[Pairs],
+    moments: Callable[[Series, Series], Fit],
+    options: NoiseOptions,
+) -> Fit:
+    """Share what the drifts leave of the error between the modes e_i and the remainder's tail.
+
+    The maps less the drift would change the fields by p, and the error that is left is r. The modes
+    take β times those maps, where β p is closest to r, and the remainder takes r − β p.
+    """
+    noise, hybrid, grid = perturbation.noise, perturbation.noise.hybrid, perturbation.noise.grid
+    assert hybrid is not None
+    channels, schema = len(hybrid.network.error_scale), perturbation.model.schema(grid)
+
+    def left(pairs: Pairs, increments: Series) -> Series:
+        """r, p and the maps less the drift, as the channels of one series."""
+
+        def read(rows: np.ndarray, truth: Tensor) -> Tensor:
+            outcome = _drift(perturbation, _inputs(pairs, rows))
+            r = pairs.masked(truth - outcome.state, rows) * grid.wet
+            if outcome.displacement is None:
+                return torch.cat([r, 0 * r, r.new_zeros(len(r), grid.ndim, *grid.shape)], 1)
+            d = increments[rows] - outcome.displacement
+            p = pairs.masked(lie_derivative(outcome.moved, d, schema, grid), rows) * grid.wet
+            return torch.cat([r, p, d], 1)
+
+        count = len(pairs.truth)
+        most = max(_MOST_VALUES // grid.mask.size, 3, _modes_asked(options) + 1)
+        return pairs.truth.map(read).part(max(0, count - most), count).stored()
+
+    both = [left(*period) for period in zip(periods, increments, strict=True)]
+    sizes = [channels, channels, grid.ndim]
+
+    def part(series: Series, index: int, factor: float = 1.0) -> Series:
+        return series.map(lambda _, x: factor * x.split(sizes, 1)[index])
+
+    if not noise.vector:
+        fit = moments(*(part(series, 0) for series in both))
+        return replace(fit, noise=_with_random_part(noise, fit.noise))
+    share = _regression(both[1], sizes, grid) if hybrid.corrects else 1.0
+    fit = moments(*(part(series, 2, share) for series in both))
+    rest = both[1].map(lambda _, x: x[:, :channels] - share * x[:, channels : 2 * channels])
+    if hybrid.corrects and options.tail:
+        rest, exact = (
+            rest.map(lambda _, x: x.double()),
+            grid.like(torch.empty(0).double().to(grid.device)),
+        )
+        envelope = fit_envelope(rest.lagged_moments()[0], exact, False)
+        tail = fit_tail(rest, envelope, exact, noise.interval, False).like(noise.a)
+        tail = replace(tail, correlation_time=tail.correlation_time * options.memory)
+        noise = replace(noise, hybrid=replace(hybrid, tail=tail))
+    return replace(fit, noise=_with_random_part(noise, fit.noise))
+
+
+def _modes_asked(options: NoiseOptions) -> int:
+    return 0 if isinstance(options.modes, str) else options.modes
+
+
+def _with_random_part(noise: Noise, fitted: Noise) -> Noise:
+    return replace(noise, e=fitted.e, correlation_time=fitted.correlation_time, tail=fitted.tail)
+
+
+def _regression(left: Series, sizes: list[int], grid: Grid) -> float:
+    """β, with each field in units of its own r."""
+
+    def products(chunk: Tensor) -> Tensor:
+        r, p, _ = chunk.double().split(sizes, 1)
+        return grid.mean(torch.stack([r * r, r * p, p * p])).sum(1)
+
+    rr, rp, pp = total(products(chunk) for _, chunk in left.chunks())
+    weights = torch.where(rr > 0, 1 / rr, 0)
+    return float(((rp * weights).sum() / (pp * weights).sum()).nan_to_num(0).clamp(0, 1))
+
+
+def _changes(pairs: Pairs, rows: np.ndarray) -> Tensor:
+    """The model's change, or 0 where that is round-off, as it is after persistence."""
+    forecast = pairs.forecast[rows]
+    change = forecast - pairs.initial[rows]
+    rounding = 8 * torch.finfo(change.dtype).eps * forecast.abs().flatten(2).amax(2)
+    moved = (change.abs().flatten(2).amax(2) > rounding).any()
+    return change * moved
+
+
+def _inputs(pairs: Pairs, rows: np.ndarray) -> Inputs:
+    forecast = pairs.forecast[rows]
+    clock = pairs.truth.clock_at(rows, forecast)
+    return Inputs(forecast, forecast - pairs.initial[rows], pairs.last_errors(rows), clock)
+
+
+def _drift(perturbation: Perturbation, given: Inputs) -> Outcome:
+    return hybrid_step(perturbation, given, None, perturbation.noise.interval)
+
+
+def _scales(grid: Grid) -> int:
+    """Down to about eight cells a side, but three scales if the coarsest keeps three cells."""
+    halvings: Any = math.log2(min(grid.shape))
+    return max(2, min(5, max(int(halvings) - 2, min(3, int(halvings - 0.1)))))

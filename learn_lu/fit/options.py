@@ -1,0 +1,131 @@
+"""What a noise is made of, and how long it is trained. docs/configuration.md explains each key."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+# What one call costs in Python's overhead, in cells of work.
+_OVERHEAD = 3000
+
+
+@dataclass
+class NetworkOptions:
+    """The network's size, and how long its drift is trained before the calibration.
+
+    None, here and in `Calibration`, is chosen from the size of the data.
+    """
+
+    width: int = 32
+    #: Pairs of convolutions: all that `noise=flow` has, and those on a U-Net's coarsest scale.
+    blocks: int = 2
+    steps: int | None = None
+    batch: int | None = None
+    learning_rate: float = 5e-3
+    weight_decay: float = 0.05
+    #: Show it the anomalies from the training mean too. Useful where geography matters.
+    climate: bool = False
+    #: Minimise the absolute error, as the CRPS does, lest a few storms outweigh all else.
+    robust: bool = False
+    #: Keep a running mean of the weights, which evens out the noise of small batches.
+    average: bool = False
+    #: For a short record: once all else is tuned, take this share of the steps again, on the
+    #: validation pairs too.
+    refit: float = 0.0
+
+
+@dataclass
+class Calibration:
+    """How much work goes into tuning through the model."""
+
+    #: Gradient steps. With 0, only the overall amplitude is tuned.
+    steps: int | None = None
+    #: Intervals in each roll-out, and its starts and members in each gradient step.
+    leads: int = 4
+    starts: int | None = None
+    members: int = 3
+    #: The network's learning rate.
+    learning_rate: float | None = None
+    #: The weight of the penalty on a spread/skill far from 1. Baselines minimise their CRPS alone.
+    spread_weight: float = 2.0
+    #: The size of the validation ensembles.
+    validation_leads: int = 8
+    validation_starts: int = 8
+    validation_members: int = 4
+
+
+@dataclass
+class NoiseOptions:
+    """Which ingredients the noise has."""
+
+    #: The number of EOFs, or "auto" to choose up to `max_modes` on validation data.
+    modes: int | str = "auto"
+    max_modes: int = 64
+    memory: bool = True
+    tail: bool = False
+    flow_dependent: bool = False
+    #: Whether the network is the U-Net, with those of the next three parts that are set.
+    hybrid: bool = False
+    map: bool = True
+    remainder: bool = True
+    last_error: bool = True
+    #: Whether a field that is never negative in the data is kept so.
+    bounds: bool = True
+    #: Whether to take gradient steps through the model, which must then be differentiable.
+    calibrate: bool = True
+    #: "salt" or "lu" replaces the learnt drift.
+    preset: str | None = None
+    incompressible: bool = False
+    #: A factor on the random part, or "auto" to tune it on validation data.
+    amplitude: float | str = "auto"
+    network: NetworkOptions = field(default_factory=NetworkOptions)
+    calibration: Calibration = field(default_factory=Calibration)
+
+    @property
+    def has_unet(self) -> bool:
+        return self.flow_dependent and self.hybrid
+
+    def sized(self, pairs: int, cells: int) -> "NoiseOptions":
+        """With each None chosen for this many training `pairs` on a grid of `cells`."""
+        network, calibration = (_hybrid_sizes if self.has_unet else _flow_sizes)(self, pairs, cells)
+        return replace(
+            self,
+            network=_filled(self.network, network),
+            calibration=_filled(self.calibration, calibration),
+        )
+
+
+Sizes = tuple[dict[str, Any], dict[str, Any]]
+
+
+def _hybrid_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
+    """So many passes over the pairs, unless a large grid makes that too much work."""
+    tuning = options.calibration
+    batch = options.network.batch or _clipped(12_000 / cells, 1, 16)
+    starts = tuning.starts or _clipped(4000 / cells, 1, 8)
+    states = starts * tuning.members * (tuning.leads + 1) / 2
+    steps = min(16 * pairs / batch, 3.2e7 / (batch * cells + _OVERHEAD))
+    roll_outs = min(16 * pairs / states, 3.2e7 / (states * cells + tuning.leads * _OVERHEAD))
+    return (
+        {"steps": _clipped(steps, 200, 4000), "batch": batch},
+        {"steps": _clipped(roll_outs, 60, 2000), "starts": starts, "learning_rate": 1e-3},
+    )
+
+
+def _flow_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
+    """A record that is refitted is short, and is soon overfitted through the model."""
+    if options.network.refit:
+        return {"steps": 1500, "batch": 2}, {"steps": 150, "starts": 1, "learning_rate": 1e-4}
+    long = pairs > 500
+    return (
+        {"steps": 1500 if long else 1000, "batch": 4},
+        {"steps": 900 if long else 150, "starts": 1, "learning_rate": 7e-4},
+    )
+
+
+def _clipped(value: float, least: int, most: int) -> int:
+    return max(least, min(most, round(value)))
+
+
+def _filled(options: T, values: dict[str, Any]) -> T:
+    unset = {key: value for key, value in values.items() if getattr(options, key) is None}
+    return replace(options, **unset)  # type: ignore[type-var]

@@ -1,0 +1,93 @@
+"""What `noise=hybrid` has beside a and e_i: the U-Net, and the remainder's random part."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.spectral import basis_of
+from learn_lu.noise.tail import Tail
+from learn_lu.noise.unet import UNet
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    network: UNet
+    #: Whether there is a map, and a remainder. The additive network has a remainder alone.
+    moves: bool = True
+    corrects: bool = True
+    #: How often a map is halved and then composed with itself. It is 0 for sub-cell maps.
+    squarings: int = 0
+    #: The remainder's random part, with one part a field, in the fields' units.
+    tail: Tail | None = None
+    #: The size of the random fields in the network's hidden layers.
+    latent_amplitude: float = 1.0
+    #: Whether the network's drifts act, or its gains alone.
+    drifts: bool = True
+
+    def sizes(self, grid: Grid) -> list[int]:
+        """How many random numbers a member needs for the tail, and for the hidden layers."""
+        latents = sum(map(math.prod, self.network.latent_shapes(grid)))
+        return [self.tail.size(grid) if self.tail else 0, latents]
+
+    def times(self, grid: Grid) -> Tensor:
+        """The correlation time of each of those numbers."""
+        latents = grid.wet.new_zeros(self.sizes(grid)[1])
+        return latents if self.tail is None else torch.cat([self.tail.wave_times(grid), latents])
+
+    def like(self, tensor: Tensor) -> "Hybrid":
+        network = copy.deepcopy(self.network).to(tensor)
+        return replace(self, network=network, tail=self.tail and self.tail.like(tensor))
+
+    def scaled(self, factor: float) -> "Hybrid":
+        tail = self.tail and self.tail.scaled(factor)
+        return replace(self, tail=tail, latent_amplitude=factor * self.latent_amplitude)
+
+    @property
+    def free(self) -> list[int]:
+        """The fields that the remainder changes directly."""
+        return [field for field, flux in enumerate(self.network.shape.fluxes) if not flux]
+
+    @property
+    def conserved(self) -> list[int]:
+        """The fields that it changes by the divergence of a flux."""
+        return [field for field, flux in enumerate(self.network.shape.fluxes) if flux]
+
+    def by_component(self, values: Tensor) -> Tensor:
+        """(batch, field, ...) → (batch, component, ...)."""
+        if not self.conserved:
+            return values
+        ndim = self.network.shape.ndim
+        return values[:, self.free + [field for field in self.conserved for _ in range(ndim)]]
+
+    def random_components(self, unit: Tensor, grid: Grid, interval: float) -> Tensor:
+        """The tail over one interval, as (batch, component, *space), from standard normal numbers.
+
+        A conserved field gets the gradient of a potential, whose divergence has the tail's waves.
+        """
+        assert self.tail is not None
+        basis, waves = basis_of(grid), self.tail.waves(unit, grid, interval, interval)
+        envelope, parts = self.tail.envelope, []
+        if self.free:
+            parts.append(envelope[self.free] * basis.synthesise(waves[:, self.free]))
+        if self.conserved:
+            potential = basis.synthesise(waves[:, self.conserved] * _inverse_laplacian(grid))
+            slopes = torch.stack(
+                [potential.roll(-1, -1 - p) - potential for p in range(grid.ndim)], 2
+            )
+            size = envelope[self.conserved].unsqueeze(1) * grid.open_faces
+            parts.append((size * slopes).flatten(1, 2))
+        return torch.cat(parts, 1)
+
+
+def _inverse_laplacian(grid: Grid) -> Tensor:
+    """For each wave, in cells²."""
+
+    def build() -> Tensor:
+        k = 2 * torch.sin((basis_of(grid).wavenumber * grid.cell_size / 2).clamp(max=math.pi / 2))
+        return torch.where(k > 0, -1 / k.square(), 0)
+
+    return grid.cached(_inverse_laplacian, build)

@@ -1,0 +1,141 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from learn_lu.ensemble.bounds import non_negative
+from learn_lu.ensemble.perturbations import Transport
+from learn_lu.ensemble.remainder import add_remainder, conserved_fields
+from learn_lu.ensemble.stepping import Forecaster, Members, perturb_settled
+from learn_lu.geometry.coast import Coast
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.sphere import Sphere
+from learn_lu.models.initial_states import jets, stirred
+from learn_lu.models.persistence import Persistence
+from learn_lu.models.thermal_shallow_water import ThermalShallowWater
+from learn_lu.noise.memory import GaussianDraws, correlation_of_rates
+from tests.noise.rich import hybrid_noise
+
+GRID, CPU = Grid.box((16, 16)), torch.device("cpu")
+WATER = ThermalShallowWater(step=0.05)
+STATE = stirred(jets(GRID), GRID, 0.2, torch.Generator().manual_seed(0))[None]
+MIXED = Persistence({"h": "density", "f": "scalar", ("u", "v"): "vector"})
+TWO_SEAS = np.ones((16, 16), bool)
+TWO_SEAS[:, 7:9] = False
+COASTS = Grid.box((16, 16), boundaries="wall", mask=TWO_SEAS)
+
+
+def random(*shape, seed=0):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def perturbed(noise, model, members, dt=0.1, **options):
+    draws = GaussianDraws.seeded(0, [0], len(members.state), CPU)
+    return perturb_settled(Transport(noise, model), members, draws, dt, **options)
+
+
+def test_the_fields_behind_a_model_s_invariants_are_found():
+    assert conserved_fields(STATE, WATER, GRID) == (True,) * 4
+    assert conserved_fields(STATE, MIXED, GRID) == (True, False, False, False)
+
+
+def test_a_flux_changes_a_density_by_its_divergence_and_only_nearby():
+    grid, model = Grid.box((32, 32)), Persistence({"h": "density"})
+    state, flux = 2 + 0 * random(1, 1, 32, 32), 0 * random(1, 1, 2, 32, 32)
+    flux[0, 0, 0, 5] = 0.1 * (grid.coordinates[0, 5] + grid.cell_size / 2).sin()
+    change = add_remainder(state, 0 * state, flux, model, grid)[0, 0] - 2
+    exact = 0.2 * np.sin(grid.cell_size / 2) * grid.coordinates[0, 5].cos()
+    torch.testing.assert_close(change[5], exact, rtol=0, atol=1e-14)
+    assert change.count_nonzero() == change[5].count_nonzero()
+
+
+def test_map_and_remainder_keep_mass_momentum_and_energy():
+    transport = Transport(hybrid_noise(GRID, WATER, STATE), WATER)
+    run = Forecaster(WATER, GRID, 0.1, transport, audit=True).run(
+        Members.repeat(STATE, 3), GaussianDraws.seeded(0, [0], 3, CPU), [5]
+    )
+    members = next(run)
+    assert members.remainder.std(0).mean() > 1e-3
+    assert members.invariant_change.abs().max() < 1e-14
+
+
+@pytest.mark.parametrize("grid", [COASTS, Sphere.whole(17, 32)], ids=["two seas", "sphere"])
+def test_a_density_keeps_each_basin_s_total_and_a_scalar_changes_freely(grid):
+    state = 1 + random(1, 4, *grid.shape)
+    noise = hybrid_noise(grid, MIXED, state, cells=0.3, squarings=1)
+    members = perturbed(noise, MIXED, Members.repeat(state, 2))
+    totals = Coast.of(grid).integrate(members.state - state)
+    assert totals[:, 0].abs().max() < 1e-15
+    assert grid.mean(members.remainder)[:, 1].abs().min() > 1e-5
+
+
+def test_a_noise_learnt_with_a_model_serves_plain_types_too():
+    # On a uniform state, a flux of the conserved variables is the same flux of the fields.
+    plain = Persistence({"h": "density", "theta": "n_vector", ("u", "v"): "scalar"})
+    state = GRID.broadcast(GRID.table([[1, 9, 0.5, -0.5]])).expand_as(STATE)
+    noise, start = hybrid_noise(GRID, WATER, state, cells=0.0), Members.repeat(state, 2)
+    own, other = (perturbed(noise, model, start).state - state for model in (WATER, plain))
+    assert GRID.mean(other)[:, 0].abs().max() < 1e-15
+    assert (own - other).std() < 0.2 * own.std()
+
+
+def test_land_is_never_read():
+    state = 1 + random(1, 4, 16, 16)
+    noise, error = hybrid_noise(COASTS, MIXED, state, squarings=1), random(1, 4, 16, 16, seed=1)
+    dry = 7 * (1 - COASTS.wet)
+    first, second = (
+        perturbed(noise, MIXED, Members(state + x, last_error=error + x)).state * COASTS.wet
+        for x in (0, dry)
+    )
+    torch.testing.assert_close(first, second)
+
+
+def test_the_last_error_is_read_and_then_becomes_the_member_s_own_perturbation():
+    noise = hybrid_noise(GRID, WATER, STATE)
+    without, zero, given = (
+        perturbed(noise, WATER, Members(STATE, last_error=error))
+        for error in (None, 0 * STATE, 0.01 * random(*STATE.shape))
+    )
+    assert torch.equal(without.state, zero.state)
+    assert (given.state - without.state).abs().max() > 1e-4
+    torch.testing.assert_close(given.last_error, given.state - STATE)
+
+
+def test_centring_keeps_the_mean_to_second_order():
+    noise, start = hybrid_noise(GRID, WATER, STATE, cells=0.005), Members.repeat(STATE, 6)
+    free, held = (perturbed(noise, WATER, start, centre=c).state - STATE for c in (False, True))
+    assert held.mean(0).std() < 0.05 * free.mean(0).std()
+
+
+@pytest.mark.parametrize("tau", [0.0, 3.0])
+def test_a_long_sum_of_rates_has_the_same_variance_for_any_step(tau):
+    def variance(dt):
+        lags = np.abs(np.arange(-5000, 5001))
+        return dt * (float(correlation_of_rates(dt, 1.0, torch.tensor(tau).double())) ** lags).sum()
+
+    assert variance(0.1) == pytest.approx(variance(1.0))
+    assert correlation_of_rates(1.0, 1.0, torch.tensor(tau)) == pytest.approx(
+        tau and np.exp(-1 / tau)
+    )
+
+
+def test_a_step_makes_every_tensor_on_its_device_and_reads_no_value():
+    state = torch.empty(2, 4, 16, 16, device="meta")
+    noise = replace(hybrid_noise(GRID, WATER, STATE, squarings=1), non_negative=(0, 1))
+    forecaster = Forecaster(WATER, GRID, 0.1, Transport(noise.like(state), WATER))
+    members = forecaster.step(Members(state), GaussianDraws.seeded(0, [0], 2, state.device))
+    assert members.state.is_meta
+    assert members.last_error.shape == state.shape
+
+
+def test_bounds_keep_a_density_s_total_and_spare_a_member_that_began_negative():
+    state, before = random(2, 3, 16, 16) - 0.2, random(2, 3, 16, 16)
+    before[1, :, 0, 0] = -1
+    bounded = non_negative(state, before, [0, 1], [0], COASTS)
+    assert bounded[0, :2].min() == 0
+    totals = Coast.of(COASTS).integrate
+    torch.testing.assert_close(totals(bounded[0, 0]), totals(state[0, 0]))
+    assert torch.equal(bounded[0, 1], state[0, 1].clamp(min=0))
+    assert torch.equal(bounded[0, 2], state[0, 2])
+    assert torch.equal(bounded[1], state[1])
