@@ -9,14 +9,12 @@ noise:
   network:
     blocks: 4
     climate: true
-    steps: 1500
     refit: 0.7
-    batch: 2
     learning_rate: 3.0e-3
     weight_decay: 0.5
     robust: true
     average: true
-  calibration: {members: 2, learning_rate: 1.0e-4, validation_leads: 4, validation_starts: 12}
+  calibration: {members: 2, validation_leads: 4, validation_starts: 12}
 ensemble:
   leads: [1, 2, 4, 8]
   starts: 48

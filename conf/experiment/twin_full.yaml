@@ -9,8 +9,7 @@ twin:
   interval: 0.096
   pairs: 1300
 noise:
-  network: {steps: 1500}
-  calibration: {steps: 900, leads: 6, validation_leads: 10}
+  calibration: {leads: 6, validation_leads: 10}
 ensemble:
-  baselines: [additive, sppt]
+  baselines: [additive, sppt, additive_network]
   leads: [1, 4, 10, 25]

@@ -14,10 +14,10 @@ def add_remainder(
 ) -> Tensor:
     """θ + source + div flux, taken in the variables q(θ) that the model moves.
 
-    `source` is like `state`, and `flux` is (batch, channel, axis, *space), as `Grid.face_divergence`
-    takes it. A density gets the divergence of q(θ + flux) − q(θ),
-    which moves it between neighbours alone. Its change then passes through the pullback's floor
-    and balance, so its total holds to round-off whatever the source.
+    `source` is like `state`, and `flux` is (batch, channel, axis, *space), through the faces of
+    `Grid.face_divergence`. A density gets the divergence of q(θ + flux) − q(θ), which moves it
+    between neighbours alone. Its change then passes through the pullback's floor and balance, so
+    its total holds to round-off whatever the source.
     """
     variants = [state + source]
     if flux is not None:

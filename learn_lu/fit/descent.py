@@ -19,6 +19,8 @@ Progress = Callable[[str, int], Callable[[], Any]]
 _MOST_LOST = 3
 # The running mean of the parameters forgets in this share of all steps.
 _AVERAGED = 1 / 8
+# With Muon, a validation loss this many times the best sends training back there, at half the rate.
+_DIVERGED = 1.5
 
 
 def no_progress(label: str, steps: int) -> Callable[[], None]:
@@ -76,6 +78,10 @@ def descend(
             log.debug("Step %d of %d: validation loss %.4f", step, steps, history[-1])
             if history[-1] < min(history[:-1]):
                 best = means
+            elif muon and not history[-1] < _DIVERGED * min(history):
+                _assign(parameters, means := best)
+                for schedule in schedules:
+                    schedule.base_lrs = [rate / 2 for rate in schedule.base_lrs]
             if len(history) - 1 - history.index(min(history)) >= checks / 2:
                 break
     if lost:

@@ -20,8 +20,8 @@ from learn_lu.noise.unet import UNet
 
 # The absolute error is rounded off below this share of the usual error.
 _ROUNDED = 0.1
-# Muon bears a higher learning rate than Adam, by this factor.
-_MUON = 3
+# In a U-Net, Muon's layers take this multiple of the learning rate, and Adam's this fraction.
+_MUON = 2
 # In all the pairs on which a U-Net is validated.
 _MOST_CELLS = 2**18
 
@@ -41,8 +41,7 @@ def train_drift(
     tick: Callable[[], Any],
 ) -> None:
     """Train the `network` in place, until its drift brings forecasts to the truth."""
-    assert settings.batch is not None
-    assert settings.steps is not None
+    batch, steps = settings.batch or 1, settings.steps or 0
     unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, UNet)
 
     def misfit(pairs: Pairs, rows: np.ndarray) -> Tensor:
@@ -56,31 +55,30 @@ def train_drift(
             sizes = (grid.mean(squares).mean(1) + 1e-4).sqrt()
         # A calm batch, as on a dry day, must not outweigh the others.
         shares = sizes[:-1] / (sizes[-1] if not unet else sizes[-1].clamp(min=0.5))
-        return sum(w * share for w, share in zip(weights, shares, strict=True))  # type: ignore[return-value]
+        return shares.new_tensor(weights) @ shares
 
     def validation_loss() -> Tensor:
-        rows = evenly(
-            np.arange(len(validation.truth)),
-            max(4, min(48, _MOST_CELLS // grid.mask.size)) if unet else 48,
-        )
-        parts = np.split(rows, range(settings.batch, len(rows), settings.batch))
+        most = max(4, min(48, _MOST_CELLS // grid.mask.size)) if unet else 48
+        rows = evenly(np.arange(len(validation.truth)), most)
+        parts = np.split(rows, range(batch, len(rows), batch))
         return power_mean(torch.stack([misfit(validation, part) for part in parts]).mean(0))
 
     def training_loss() -> Tensor:
-        return power_mean(misfit(pairs, random.integers(len(pairs.truth), size=settings.batch)))
+        return power_mean(misfit(pairs, random.integers(len(pairs.truth), size=batch)))
 
     groups = parameter_groups(network, settings.learning_rate, settings.weight_decay)
-    descend(groups, training_loss, validation_loss, settings.steps, tick, average=settings.average)
+    descend(groups, training_loss, validation_loss, steps, tick, average=settings.average)
 
 
 def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict[str, Any]]:
     """A U-Net's hidden convolutions take Muon's steps, which need far fewer than Adam's."""
-    hidden = network.hidden_weights() if isinstance(network, UNet) else []
+    if not isinstance(network, UNet):
+        return [{"params": list(network.parameters()), "lr": rate, "weight_decay": decay}]
+    hidden = network.hidden_weights()
     others = [p for p in network.parameters() if not any(p is q for q in hidden)]
-    group = {"lr": rate, "weight_decay": decay}
     return [
-        {"params": others, **group},
-        {"params": hidden, "muon": True, "lr": _MUON * rate, "weight_decay": decay / _MUON},
+        {"params": others, "lr": rate / _MUON, "weight_decay": decay * _MUON},
+        {"params": hidden, "lr": rate * _MUON, "weight_decay": decay / _MUON, "muon": True},
     ]
 
 

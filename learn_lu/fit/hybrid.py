@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -61,8 +60,10 @@ def new_hybrid(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(random.integers(2**31)))
         network = UNet(shape, pairs.forecast.mean() if settings.climate else None).to(states)
-    sample = (x.double() for x in (states, changes, pairs.errors()[rows]))
-    standardise(network, network.features(*sample, grid), states, grid)
+    features = network.features(
+        states.double(), changes.double(), pairs.errors()[rows].double(), grid
+    )
+    standardise(network, features, states, grid)
     network.error_scale.copy_(unit)
     if not noise.vector:
         return Hybrid(network, moves=False)
@@ -138,10 +139,7 @@ def fit_random_part(
     fit = moments(*(part(series, 2, share) for series in both))
     rest = both[1].map(lambda _, x: x[:, :channels] - share * x[:, channels : 2 * channels])
     if hybrid.corrects and options.tail:
-        rest, exact = (
-            rest.map(lambda _, x: x.double()),
-            grid.like(torch.empty(0).double().to(grid.device)),
-        )
+        rest, exact = rest.map(lambda _, x: x.double()), grid.like(noise.a.double())
         envelope = fit_envelope(rest.lagged_moments()[0], exact, False)
         tail = fit_tail(rest, envelope, exact, noise.interval, False).like(noise.a)
         tail = replace(tail, correlation_time=tail.correlation_time * options.memory)
@@ -190,5 +188,5 @@ def _drift(perturbation: Perturbation, given: Inputs) -> Outcome:
 
 def _scales(grid: Grid) -> int:
     """Down to about eight cells a side, but three scales if the coarsest keeps three cells."""
-    halvings: Any = math.log2(min(grid.shape))
+    halvings = math.log2(min(grid.shape))
     return max(2, min(5, max(int(halvings) - 2, min(3, int(halvings - 0.1)))))

@@ -83,6 +83,8 @@ def _for_baselines(options: NoiseOptions) -> NoiseOptions:
         preset=None,
         incompressible=False,
         amplitude="auto",
+        map=True,
+        remainder=True,
         calibration=replace(options.calibration, spread_weight=0.0),
     )
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 _MOMENTUM = 0.9
+# The most that a layer may amplify white noise. Unbounded, a stack of layers soon diverges.
+_LARGEST_GAIN = 1.3
 # A quintic that takes every singular value in (0, 1] close to 1 in five rounds.
 _QUINTIC = (3.4445, -4.7750, 2.0315)
 
@@ -30,6 +32,8 @@ class Muon(torch.optim.Optimizer):
                 length = 0.2 * max(direction.shape) ** 0.5 * group["lr"]
                 weights.mul_(1 - group["lr"] * group["weight_decay"])
                 weights.sub_(direction.reshape(weights.shape), alpha=length)
+                largest = _LARGEST_GAIN * len(weights) ** 0.5
+                weights.mul_((largest / weights.norm()).clamp(max=1))
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ class Series:
 
         follows = np.concatenate([self.follows, [False], later.follows[1:]])
         timed = self.clock is not None and later.clock is not None
-        clock = np.concatenate([self.clock, later.clock]) if timed else None  # type: ignore[arg-type]
+        clock = np.concatenate([self.clock, later.clock]) if timed else None
         return Series(read, follows, clock, self.footprint)
 
     def map(self, function: Callable[[np.ndarray, Tensor], Tensor]) -> "Series":

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -91,7 +91,7 @@ def encode(
     if noise.daily_drift is not None:
         arrays["daily_drift"] = field(("slot", "component"), noise.daily_drift, "daily drift", rate)
     hybrid = noise.hybrid
-    for prefix, tail in (("", noise.tail), ("remainder_", hybrid and hybrid.tail)):
+    for prefix, tail in (("", noise.tail), ("remainder_", hybrid.tail if hybrid else None)):
         if tail is None:
             continue
         dims, key = (f"{prefix}part", "band"), f"{prefix}tail_"
@@ -204,7 +204,7 @@ def decode(
 
 def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
     """Checked against the stored weights, so that a damaged file cannot ask for a huge network."""
-    shape = Architecture(**stated | {"fluxes": tuple(stated["fluxes"])})
+    shape = replace(Architecture(**stated), fluxes=tuple(stated["fluxes"]))
     layers = shape.scales + shape.blocks + shape.fine_blocks
     if shape.width != data["network_late_weight"].shape[0] or layers > len(data.data_vars):
         raise KeyError("its weights are not those that the attribute `hybrid` states")

@@ -19,7 +19,7 @@ from zarr.storage import LocalStore
 from learn_lu.errors import InputError
 from learn_lu.limits import format_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PACKAGE_VERSION = version("learn-lu")
 # More than netCDF needs to describe one variable.
 _HEADER_BYTES = 4096
@@ -103,7 +103,7 @@ def open_ours(path: Path, *, owner: object = None) -> xr.Dataset:
 
 def check_format(attrs: Mapping[Any, Any], label: str) -> None:
     found = attrs.get("format_version", FORMAT_VERSION)
-    if str(found) != str(FORMAT_VERSION):
+    if str(found) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise InputError(
             f"{label} has format_version {found}, but learn_lu {PACKAGE_VERSION} reads up to "
             f"{FORMAT_VERSION}. Upgrade learn_lu."

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.pooling import doubled, halved
 from learn_lu.noise.network import channels_last, place, saturate, with_derivatives
 
 #: Random fields that enter at each scale but the finest.
@@ -129,7 +130,7 @@ class UNet(nn.Module):
         draws = None if latents is None else latents.split(list(map(math.prod, shapes)), 1)
         for scale, block in enumerate(self.down):
             skipped.append(hidden)
-            hidden = _POOLS[grid.ndim](hidden, 2, ceil_mode=True)
+            hidden = halved(hidden)
             if draws is not None:
                 hidden = hidden + self.latent[scale](draws[scale].unflatten(1, shapes[scale]))
             hidden = hidden + block(hidden, grid)
@@ -171,8 +172,6 @@ class UNet(nn.Module):
 
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
-_POOLS = {1: functional.avg_pool1d, 2: functional.avg_pool2d, 3: functional.avg_pool3d}
-_INTERPOLATIONS = {1: "linear", 2: "bilinear", 3: "trilinear"}
 
 
 class _Block(nn.Module):
@@ -213,7 +212,4 @@ def _padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:
 
 def _refined(fields: Tensor, shape: tuple[int, ...], grid: Grid) -> Tensor:
     """Interpolate to the next finer scale, which has this `shape`."""
-    wide = functional.interpolate(
-        _padded(fields, 1, grid), scale_factor=2, mode=_INTERPOLATIONS[grid.ndim]
-    )
-    return wide[(..., *(slice(2, 2 + size) for size in shape))]
+    return doubled(_padded(fields, 1, grid), shape)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from learn_lu.fit.training import NoiseOptions
+from learn_lu.fit.options import NoiseOptions
 from learn_lu.steps.settings import Data, Ensemble, Split
 
 STAGES = ("pairs", "maps", "fit", "forecast", "verify", "assimilate")

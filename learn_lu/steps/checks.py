@@ -9,7 +9,7 @@ from typing import Any
 from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.errors import InputError
 from learn_lu.fit.methods import BASELINES
-from learn_lu.fit.training import NoiseOptions
+from learn_lu.fit.options import NoiseOptions
 from learn_lu.limits import require_memory
 from learn_lu.steps.settings import Ensemble, Split
 
@@ -61,6 +61,10 @@ def check_noise(noise: NoiseOptions, scheme: str) -> None:
     sized = size == "auto" or (is_number(size) and float(size) >= 0)
     require(sized, "noise.amplitude", size, "auto or a factor from 0 up")
     require(width is None or width % 2 == 0, "noise.network.width", width, "even")
+    require(noise.map or noise.remainder, "noise.map", False, "true if there is no remainder")
+    if not (noise.map and noise.remainder and noise.last_error):
+        wanted = "true to leave out its map, remainder or last_error: choose noise=hybrid"
+        require(noise.has_unet, "noise.hybrid", False, wanted)
     plain = not (noise.tail or noise.flow_dependent)
     if scheme == "ito":
         require(plain, "ensemble.scheme", "ito", "used with noise=eof")

@@ -16,8 +16,9 @@ from learn_lu.errors import InputError
 from learn_lu.fit.descent import Progress
 from learn_lu.fit.methods import METHODS, OURS
 from learn_lu.fit.moments import Fit
+from learn_lu.fit.options import NoiseOptions
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import NoiseOptions, Trainer
+from learn_lu.fit.training import Trainer
 from learn_lu.formats import noise_file
 from learn_lu.formats.maps_file import in_length_units
 from learn_lu.formats.noise_file import NoiseDataset
@@ -70,10 +71,11 @@ def train(
     earlier, later = (pairs.period(name) for name in PERIODS[:2])
     forecaster = Forecaster(model, pairs.grid, pairs.interval, None, training.maps_per_interval)
     options = _within_archive(training.options, pairs.archived_leads)
+    work = _intervals(options.sized(len(earlier.truth), pairs.grid.mask.size))
     for name in methods:
         progress = _prefixed(runtime.progress, name)
         trainer = Trainer(forecaster, earlier, later, training.seed, progress)
-        with fusing(_intervals(options) * earlier.truth[[0]].numel() * UPDATES_PER_INTERVAL):
+        with fusing(work * earlier.truth[[0]].numel() * UPDATES_PER_INTERVAL):
             fit, amplitude = METHODS[name].train(trainer, shifts, options, training.scheme)
         noise = _encode(name, fit, pairs)
         yield (
@@ -127,11 +129,11 @@ def _within_archive(options: NoiseOptions, last: int | None) -> NoiseOptions:
 
 
 def _intervals(options: NoiseOptions) -> float:
-    """About how many intervals the tuning forecasts. What the data decide is taken to be long."""
+    """About how many intervals the tuning forecasts."""
     tuning = options.calibration
     trained = 3, tuning.steps, tuning.starts, tuning.members, tuning.leads
     held = 20, tuning.validation_starts, tuning.validation_members, tuning.validation_leads
-    return sum(math.prod(100 if n is None else n for n in counts) for counts in (trained, held))
+    return sum(math.prod(n or 0 for n in counts) for counts in (trained, held))
 
 
 def _prefixed(progress: Progress, method: str) -> Progress:
@@ -153,7 +155,7 @@ def _encode(method: str, fit: Fit, pairs: PairsStore) -> NoiseDataset:
 
 def _validation_scores(fit: Fit, names: list[str]) -> dict[str, xr.Variable]:
     """What a sweep is ranked by, so that nobody need choose on the test period."""
-    crps, reference = getattr(fit, "validation", None), getattr(fit, "validation_reference", None)
+    crps, reference = fit.validation, fit.validation_reference
     if crps is None or reference is None:
         return {}
     dims = "validation_lead", "validation_field"

@@ -38,7 +38,7 @@ def test_any_netcdf_library_can_read_it(tmp_path):
     STORED.save(tmp_path / "noise.nc")
     with netCDF4.Dataset(tmp_path / "noise.nc") as raw:
         assert raw["e"].dimensions == ("mode", "component", "lat", "lon")
-        assert (raw.interval, raw.format_version, raw["a"].units) == (21_600, 1, "m s-1")
+        assert (raw.interval, raw.format_version, raw["a"].units) == (21_600, 2, "m s-1")
         assert all(np.dtype(variable.dtype).kind in "fiS" for variable in raw.variables.values())
 
 
