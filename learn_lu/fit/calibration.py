@@ -74,6 +74,7 @@ def calibrate(
 
     A U-Net's roll-outs have every length up to the longest, and at times lack an input. Its
     spread is left to the CRPS, since the spread/skill of one batch is too rough to learn from.
+    If no step validates better, the result is `perturbation` itself.
     """
     noise, gains, unet = perturbation.noise, Gains(perturbation.noise), perturbation.noise.hybrid
     groups: list[dict[str, Any]] = [
@@ -98,15 +99,17 @@ def calibrate(
 
     check = None if validation is None else validation_loss
     assert settings.steps is not None
-    descend(
+    history = descend(
         groups,
         training_loss,
         check,
         settings.steps,
         tick,
         average=bool(unet),
-        checks=4 if unet else 10,
+        checks=3 if unet else 10,
     )
+    if history and history[0] == min(history):
+        return perturbation
     with torch.no_grad():
         return current()
 

@@ -15,6 +15,8 @@ from learn_lu.fit.muon import Muon
 
 log = logging.getLogger(__name__)
 Progress = Callable[[str, int], Callable[[], Any]]
+# Checks in a row that find nothing better, after which training stops.
+_PATIENCE = 5
 # One storm that blows up says little about the parameters. Three such batches end the training.
 _MOST_LOST = 3
 # The running mean of the parameters forgets in this share of all steps.
@@ -82,7 +84,7 @@ def descend(
                 _assign(parameters, means := best)
                 for schedule in schedules:
                     schedule.base_lrs = [rate / 2 for rate in schedule.base_lrs]
-            if len(history) - 1 - history.index(min(history)) >= checks / 2:
+            if len(history) - 1 - history.index(min(history)) >= _PATIENCE:
                 break
     if lost:
         outcome = f"stopped at step {step} of {steps}" if lost == _MOST_LOST else "went on"

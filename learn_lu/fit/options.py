@@ -103,10 +103,10 @@ def _hybrid_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
     batch = options.network.batch or _clipped(12_000 / cells, 1, 16)
     starts = tuning.starts or _clipped(4000 / cells, 1, 8)
     states = starts * tuning.members * (tuning.leads + 1) / 2
-    steps = min(16 * pairs / batch, 3.2e7 / (batch * cells + _OVERHEAD))
-    roll_outs = min(16 * pairs / states, 3.2e7 / (states * cells + tuning.leads * _OVERHEAD))
+    steps = min(12 * pairs / batch, 1.6e7 / (batch * cells + _OVERHEAD))
+    roll_outs = min(12 * pairs / states, 2e7 / (states * cells + tuning.leads * _OVERHEAD))
     return (
-        {"steps": _clipped(steps, 200, 4000), "batch": batch},
+        {"steps": _clipped(steps, 400, 4000), "batch": batch},
         {"steps": _clipped(roll_outs, 60, 2000), "starts": starts, "learning_rate": 1e-3},
     )
 

@@ -83,12 +83,20 @@ class Trainer:
             fit = moments(*increments)
 
         # Tuning changes e_i, so the constraints on a are met again afterwards.
-        noise = constrain(fit.noise, options.preset, options.incompressible)
-        noise, amplitude = self.tune(action(noise), options, random)
+        first = action(constrain(fit.noise, options.preset, options.incompressible))
+        calibrated = self._calibrated(first, options, random)
+        noise, amplitude = self._amplified(calibrated, options)
         noise = constrain(noise, options.preset, options.incompressible)
         fit = self._validated(fit, action(noise), options)
-        if options.network.refit:
-            noise = self._refit(action(noise), amplitude, increments, fit.noise, options, random)
+
+        # The validation pairs have nothing left to decide, so a short record learns from them too.
+        if options.network.refit and not (vector or noise.flow_dependent):
+            noise = refit_moments(noise, fit.noise, increments[0].then(increments[1]))
+        elif noise.flow_dependent and self._is_short(options.network):
+            if noise.hybrid is not None and calibrated is not first:
+                noise = self._calibrated_again(calibrated, options, random).scaled(amplitude)
+            else:
+                self._refit_drift(action(noise), options.network, random)
         return replace(fit, noise=noise), amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:
@@ -108,23 +116,36 @@ class Trainer:
     def tune(
         self, perturbation: Perturbation, options: NoiseOptions, random: np.random.Generator
     ) -> tuple[Noise, float]:
-        settings, noise = self._sized(options).calibration, perturbation.noise
-        validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
+        """The calibrated noise, and the last factor that was put on its random part."""
+        options = self._sized(options)
+        return self._amplified(self._calibrated(perturbation, options, random), options)
+
+    def _calibrated(
+        self, perturbation: Perturbation, options: NoiseOptions, random: np.random.Generator
+    ) -> Perturbation:
+        settings, noise = options.calibration, perturbation.noise
         steps = (settings.steps or 0) if options.calibrate or noise.hybrid else 0
-        if steps := steps if noise.flow_dependent else min(steps, _STEPS_FOR_GAINS):
-            if noise.hybrid is None:
-                perturbation, _ = tune_amplitude(perturbation, validation, settings)
-            perturbation = calibrate(
-                perturbation,
-                self._hindcasts(self.training, options),
-                validation,
-                replace(settings, steps=steps),
-                random,
-                self.progress("calibration", steps),
-                weight_decay=options.network.weight_decay if noise.hybrid else 0.0,
-            )
+        steps = steps if noise.flow_dependent else min(steps, _STEPS_FOR_GAINS)
+        if not steps:
+            return perturbation
+        validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
+        if noise.hybrid is None:
+            perturbation, _ = tune_amplitude(perturbation, validation, settings)
+        return calibrate(
+            perturbation,
+            self._hindcasts(self.training, options),
+            validation,
+            replace(settings, steps=steps),
+            random,
+            self.progress("calibration", steps),
+            weight_decay=options.network.weight_decay if noise.hybrid else 0.0,
+        )
+
+    def _amplified(self, perturbation: Perturbation, options: NoiseOptions) -> tuple[Noise, float]:
         if not isinstance(options.amplitude, str):
             return perturbation.noise.scaled(options.amplitude), options.amplitude
+        settings = options.calibration
+        validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
         perturbation, amplitude = tune_amplitude(perturbation, validation, settings)
         return perturbation.noise, amplitude
 
@@ -176,42 +197,34 @@ class Trainer:
         mended = drift_misfits(perturbation, random) if noise.hybrid else flow_misfits(perturbation)
         train_drift(network, mended, pairs, self.validation, noise.grid, settings, random, tick)
 
-    def _refit(
-        self,
-        perturbation: Perturbation,
-        amplitude: float,
-        increments: Sequence[Series],
-        untuned: Noise,
-        options: NoiseOptions,
-        random: np.random.Generator,
+    def _is_short(self, settings: NetworkOptions) -> bool:
+        seen = (settings.steps or 0) * (settings.batch or 0)
+        return settings.refit > 0 and seen >= _EPOCHS_OF_A_SHORT_RECORD * len(self.training.truth)
+
+    def _refit_drift(
+        self, perturbation: Perturbation, settings: NetworkOptions, random: np.random.Generator
+    ) -> None:
+        if steps := round(settings.refit * (settings.steps or 0)):
+            pairs = self.training.then(self.validation)
+            self._train_drift("refit", perturbation, pairs, replace(settings, steps=steps), random)
+
+    def _calibrated_again(
+        self, perturbation: Perturbation, options: NoiseOptions, random: np.random.Generator
     ) -> Noise:
-        """Learn from the validation pairs too, now that they have nothing left to decide."""
-        noise, settings = perturbation.noise, options.network
-        if not noise.flow_dependent:
-            both = increments[0].then(increments[1])
-            return noise if noise.vector else refit_moments(noise, untuned, both)
-        steps, pairs = settings.steps or 0, self.training.then(self.validation)
-        if steps * (settings.batch or 0) < _EPOCHS_OF_A_SHORT_RECORD * len(self.training.truth):
-            return noise
-        if noise.hybrid is None:
-            settings = replace(settings, steps=round(settings.refit * steps))
-            if settings.steps:
-                self._train_drift("refit", perturbation, pairs, settings, random)
-            return noise
-        steps = round(settings.refit * (options.calibration.steps or 0))
-        if not steps or not amplitude:
-            return noise
-        # Errors are smaller in the sample than out of it. The amplitude makes up for that, so it is
-        # kept from the CRPS, which would undo it.
+        """Errors are smaller in the sample than out of it, which the tuned amplitude makes up for.
+
+        So `perturbation` comes without that factor, since the CRPS would undo it.
+        """
+        steps = round(options.network.refit * (options.calibration.steps or 0))
         return calibrate(
-            replace(perturbation, noise=noise.scaled(1 / amplitude)),
-            self._hindcasts(pairs, options),
+            perturbation,
+            self._hindcasts(self.training.then(self.validation), options),
             None,
             replace(options.calibration, steps=steps),
             random,
             self.progress("refit", steps),
-            weight_decay=settings.weight_decay,
-        ).noise.scaled(amplitude)
+            weight_decay=options.network.weight_decay,
+        ).noise
 
     def _validated(self, fit: Fit, perturbation: Perturbation, options: NoiseOptions) -> Fit:
         settings = options.calibration

@@ -17,6 +17,14 @@ from learn_lu.pipeline.context import Context
 from learn_lu.reading.sources import expand, is_url
 from learn_lu.steps.record import required_path
 
+# Keys that format version 1 lacks. At these values they are in no fingerprint, so that its folders
+# keep theirs.
+_ADDED_KEYS = {
+    ("data", "infer_missing"): True,
+    ("noise", "hybrid"): False,
+    **{("noise", key): True for key in ("map", "remainder", "last_error", "bounds")},
+}
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -33,9 +41,9 @@ class Stage:
 
 def stages_of(config: Config) -> list[Stage]:
     everything = asdict(config)
-    if config.data.infer_missing:
-        # So that folders from before this key keep their fingerprints.
-        del everything["data"]["infer_missing"]
+    for (group, key), value in _ADDED_KEYS.items():
+        if everything[group][key] == value:
+            del everything[group][key]
 
     def some(*keys: str) -> dict[str, Any]:
         return {key: _lookup(everything, key) for key in keys}
