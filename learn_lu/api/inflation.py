@@ -46,6 +46,7 @@ def inflate(
     seed: int | None = None,
     memory: bool | xr.DataArray = False,
     last_error: Source | None = None,
+    before: Source | None = None,
     centre: bool = False,
     stretch: float = 0.0,
     scheme: str = "finite",
@@ -71,6 +72,8 @@ def inflate(
         last_error: Fields like the ensemble's, with or without members: the model's error over
             the interval before this one, such as the last analysis increment. It takes the place
             of the last perturbation.
+        before: The members as they were `dt` earlier, before the model's step. A noise that reads
+            the model's own change gains skill from it.
         centre: Subtract the members' mean map, drift included, so that the mean is not displaced.
         stretch: First widen the ensemble by about this share, such as 0.05, with maps that move
             each member's features away from the mean's. Each level gets maps of its own.
@@ -98,28 +101,32 @@ def inflate(
     )
 
     clock = _clock(given.named, stored, batch, state)
-    daily = 0 if cycle is None or clock is None else at_time_of_day(cycle.to(state), clock)
+    began = None if clock is None else (clock - step) % DAY
+
+    def daily(time: Tensor | None) -> Tensor | int:
+        return 0 if cycle is None or time is None else at_time_of_day(cycle.to(state), time)
+
+    def beside(fields: Source, argument: str, *, difference: bool = False) -> Tensor:
+        dtype = precision(given.named)
+        return given.read_beside(fields, argument, batch, dtype, difference=difference).to(state)
+
     past = _recall(data, memory, (size, random.size), state)
-    state = state - daily
+    state = state - daily(clock)
     if stretch:
         widening = stretch, given.model, random.grid, transport.folds
         state = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
     if last_error is None and memory is not False:
         last_error = _last_perturbation(given)
-    error = None
-    if last_error is not None:
-        error = given.read_beside(
-            last_error, "last_error", batch, precision(given.named), difference=True
-        ).to(state)
-    began = None if clock is None else (clock - step) % DAY
+    error = None if last_error is None else beside(last_error, "last_error", difference=True)
+    earlier = None if before is None else beside(before, "before") - daily(began)
     members = Members(state, past, began, last_error=error)
     # Every group of members draws the same numbers, so all levels share a member's map.
     draws = GaussianDraws.seeded(seed_from(seed), [0] * (len(state) // size), size, state.device)
     if step:
-        members = perturb_settled(transport, members, draws, step, centre=centre)
+        members = perturb_settled(transport, members, draws, step, centre=centre, before=earlier)
     transport.folds.report()
 
-    result = given.replaced(members.state + daily, batch)
+    result = given.replaced(members.state + daily(clock), batch)
     if memory is not False and members.memory is not None:
         result[MEMORY] = ((member, MEMORY_DIM), members.memory[:size].cpu().numpy())
     if memory is not False and members.last_error is not None:

@@ -74,6 +74,7 @@ class LocationPerturbation(nn.Module):
         *,
         generator: torch.Generator | None = None,
         last_error: Tensor | None = None,
+        before: Tensor | None = None,
     ) -> Tensor:
         """`state`, perturbed.
 
@@ -81,6 +82,7 @@ class LocationPerturbation(nn.Module):
             dt: The time that the noise stands for; by default, its interval.
             last_error: The model's error over the interval before this one, such as the last
                 analysis increment. It takes the place of the last perturbation.
+            before: The state before the model's step. Both broadcast to the shape of `state`.
         """
         rows, transport = self._rows(state), self._transport_like(state)
         step = (
@@ -98,9 +100,11 @@ class LocationPerturbation(nn.Module):
         memory, error = (None if x is None else x.to(state) for x in (self.memory, self.last_error))
         if last_error is not None:
             error = at_sea(self._rows_like(state, last_error, "last_error"), "`last_error`", 0)
+        if before is not None:
+            before = at_sea(self._rows_like(state, before, "before"), "`before`", 1)
         start = Members(at_sea(rows, "The state", 1), memory, last_error=error)
         draws = GaussianDraws([generator], len(rows))
-        members = perturb_settled(transport, start, draws, step)
+        members = perturb_settled(transport, start, draws, step, before=before)
         transport.folds.report()
         self.memory = None if self._transport.noise.is_white else members.memory
         # Detached, or one call's graph would reach into the backward pass of the next.

@@ -78,9 +78,9 @@ def test_run_ensemble_gives_each_start_its_own():
 
 @pytest.mark.usefixtures("_echo")
 def test_inflate_takes_it_and_carries_the_last_perturbation_on():
-    members, error = field(0, member=3), field(2)
-    first = lu.inflate(members, NOISE, tensors=Q, last_error=error, memory=True)
-    change = error / 2
+    members, before, error = field(0, member=3), field(1, member=3), field(2)
+    first = lu.inflate(members, NOISE, tensors=Q, last_error=error, before=before, memory=True)
+    change = error / 2 + (members - before) / 4
     assert_close(first, members + change)
     assert_close(lu.inflate(first, NOISE, tensors=Q, memory=True), first + change / 2)
     assert_close(lu.inflate(first, NOISE, tensors=Q), first)
@@ -92,14 +92,14 @@ def test_the_module_remembers_the_last_perturbation_across_a_restart():
     noise = NOISE.isel(y=slice(None, None, -1))
     state, before, error = torch.randn(3, 2, 1, 6, 8, generator=torch.Generator().manual_seed(0))
     first, second = (lu.LocationPerturbation(noise, tensors=Q) for _ in range(2))
-    change = error[0] / 2
-    torch.testing.assert_close(first(state, last_error=error[0]), state + change)
+    change = error[0] / 2 + (state - before) / 4
+    torch.testing.assert_close(first(state, last_error=error[0], before=before), state + change)
     second.load_state_dict(first.state_dict())
     torch.testing.assert_close(second(state), state + change / 2)
     second.reset()
     torch.testing.assert_close(second(state), state)
-    with pytest.raises(lu.InputError, match="Expected `last_error`"):
-        first(state, last_error=before[..., :1])
+    with pytest.raises(lu.InputError, match="Expected `before`"):
+        first(state, before=before[..., :1])
 
 
 def test_a_restored_module_goes_on_bit_for_bit_and_an_old_state_dict_starts_afresh():
