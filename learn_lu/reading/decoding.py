@@ -20,6 +20,8 @@ def decode(raw: xr.Dataset, label: str) -> xr.Dataset:
     """Unpack values, mask fill values and read dates. Nothing is renamed or reordered."""
     data = raw.copy()
     for variable in data.variables.values():
+        # xarray refuses to decode what is both an attribute and an encoding.
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k not in variable.attrs}
         for key in ("Unit", "Units", "unit", "UNITS"):
             if key in variable.attrs and "units" not in variable.attrs:
                 variable.attrs["units"] = variable.attrs.pop(key)
@@ -29,6 +31,15 @@ def decode(raw: xr.Dataset, label: str) -> xr.Dataset:
         warnings.filterwarnings("ignore", ".*multiple fill values")
         data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
     return _index_by_position(_decode_times(data, label))
+
+
+def is_encoded(data: xr.Dataset) -> bool:
+    """Whether values are still packed, or dates lie in a variable of text, as WRF's do."""
+    return any(
+        variable.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+        or (variable.ndim < 2 and variable.dtype.kind in "SUO" and role_of(data, name) == "time")
+        for name, variable in data.data_vars.variables.items()
+    )
 
 
 def merge_expver(data: xr.Dataset) -> xr.Dataset:

@@ -11,7 +11,7 @@ from learn_lu.errors import InputError
 from learn_lu.reading.axes import find_axes, role_of
 from learn_lu.reading.backends import Part, as_dataset, open_parts
 from learn_lu.reading.coarsening import coarsen_grid
-from learn_lu.reading.decoding import merge_expver
+from learn_lu.reading.decoding import decode, is_encoded, merge_expver
 from learn_lu.reading.merging import Piece, join_pieces, join_variables, sort_unique
 from learn_lu.reading.regions import on_named_grid, select_region
 from learn_lu.reading.selection import check_names, choose, listing, options, select_period
@@ -63,9 +63,10 @@ def open_data(
 
 
 def open_any(source: Source, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Open, decode and merge, keeping every dimension and its name. A Dataset passes through."""
+    """Open, decode and merge, keeping each dimension's name. A decoded Dataset passes through."""
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return as_dataset(source)
+        data = as_dataset(source)
+        return decode(data, "the data") if is_encoded(data) else data
     parts = [Part(p.label, merge_expver(p.data)) for p in open_parts(source, storage_options)]
     if len(parts) == 1:
         return parts[0].data

@@ -176,6 +176,13 @@ def test_what_cannot_be_matched_is_refused(forecasts, truth, cause):
         lu.estimate_maps(forecasts, truth, **SCALAR)
 
 
+def test_a_dataset_that_xarray_has_not_decoded():
+    counts = ((TRUTH.t - 285) * 1000).round().astype("i2").drop_vars("time")
+    raw = xr.Dataset({"t": counts.assign_attrs(scale_factor=1e-3, add_offset=285.0)})
+    raw["Times"] = ("time", np.array(TRUTH.time.dt.strftime("%Y-%m-%d_%H:%M:%S"), "S19"))
+    assert lu.score(raw.isel(time=[7, 2]), TRUTH).t.sel(metric="rmse") < 1e-3
+
+
 def test_a_forecast_starts_an_ensemble_at_its_valid_time():
     state = archive("cfgrib")[0].isel(time=0, step=1)
     ensemble = lu.run_ensemble("persistence", state, None, members=1, leads=1)
