@@ -46,9 +46,11 @@ def field_conversions(noise: xr.Dataset, fields: Attributes) -> list[Conversion]
     convertible = all(
         name in _CONVERTIBLE or str(name).startswith(_CONVERTIBLE_GROUPS) for name in noise
     )
+    # A field that is never negative in kelvin may well be in degrees Celsius.
+    bounded = json.loads(noise.attrs.get("non_negative", "[]"))
     for name, units in _units_of(fields).items():
         found.append(conversion(trained.get(name), units, f"{name!r} in training", "the fields"))
-        if found[-1].changes and not convertible:
+        if (found[-1].changes and not convertible) or (found[-1].offset and name in bounded):
             raise InputError(
                 f"The noise was trained on {name!r} in {trained[name]!r}, and depends on its "
                 f"values, but the fields have it in {units!r}. Convert it, or train again."

@@ -214,6 +214,12 @@ def test_advection_in_km_and_hours(time):
     assert moved.interval == (1 if time == "hours" else 3600)
 
 
+def test_a_bound_at_zero_kelvin_is_not_taken_for_one_at_freezing():
+    noise = lu.make_noise(TRUTH).assign_attrs(field_units='{"t": "K"}', non_negative='["t"]')
+    with pytest.raises(lu.InputError, match=r"'K'.*'degrees_C'"):
+        lu.inflate(in_celsius(TRUTH.isel(time=0)).expand_dims(member=2), noise, **SCALAR)
+
+
 def test_a_noise_in_metres_refuses_axes_in_kilometres():
     state = TRUTH.isel(time=0).expand_dims(member=2)
     relabelled = state.assign_coords({d: state[d].assign_attrs(units="km") for d in "xy"})
