@@ -125,7 +125,9 @@ def plain_ticks(axis: Any) -> None:
 
 def tick_text(value: float, _: Any = None) -> str:
     if 0 < abs(value) < 1e-3 or abs(value) >= 1e6:
-        return np.format_float_scientific(value, 4, trim="-", exp_digits=1).replace("-", "−")
+        # Rounded first, or a tick a hair off 1e-6 would keep its point, as "1.e-6".
+        rounded = float(f"{value:.4e}")
+        return np.format_float_scientific(rounded, trim="-", exp_digits=1).replace("-", "−")
     return f"{value:zg}".replace("-", "−")
 
 

@@ -82,6 +82,7 @@ def test_the_jobs_of_a_sweep_share_their_upstream_stages(data, reference, launch
 
     assert "comparison.html" in learn("compare out").printed
     table = pd.read_csv("out/comparison.csv")
+    assert set(table.job[table.metric == "validation_skill"]) == {0, 1}
     assert set(zip(table.job, table.seed, strict=True)) == {(0, 0), (1, 1)}
 
 
