@@ -1,0 +1,143 @@
+"""Worlds with a planted shift or change of amplitude, learnt by the U-Net."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from learn_lu.ensemble.hybrid import Inputs, hybrid_step
+from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.fit.methods import METHODS
+from learn_lu.fit.options import Calibration, NetworkOptions, NoiseOptions
+from learn_lu.fit.series import Series
+from learn_lu.fit.training import Trainer
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.pullback import pullback
+from learn_lu.geometry.spectral import basis_of
+from learn_lu.models.advection_diffusion import AdvectionDiffusion
+from learn_lu.models.persistence import Persistence
+
+GRID = Grid.box((12, 12)).like(torch.empty(0))
+MODEL = Persistence({"f": "scalar"})
+PAIRS, HELD = 120, 40
+OPTIONS = NoiseOptions(
+    tail=True,
+    flow_dependent=True,
+    hybrid=True,
+    max_modes=4,
+    network=NetworkOptions(width=8, blocks=1, steps=60, batch=8, learning_rate=0.02),
+    calibration=Calibration(steps=0, leads=1, validation_leads=1, validation_starts=HELD),
+)
+
+
+@pytest.fixture(autouse=True)
+def _no_gradients():
+    with torch.no_grad():
+        yield
+
+
+def normal(*shape, seed):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def smooth(seed):
+    fields = basis_of(GRID).smooth(normal(PAIRS, 1, 12, 12, seed=seed), 1.5 * GRID.cell_size)
+    return fields / fields.std()
+
+
+F = smooth(0)
+NO_MAPS = torch.zeros(PAIRS, 2, 12, 12)
+
+
+def learnt(truth, maps, options=OPTIONS, method="transport", model=MODEL):
+    def periods(values):
+        return [Series.of(part) for part in values.split([PAIRS - HELD, HELD])]
+
+    pairs = map(Pairs, periods(F), periods(model(F, GRID, 1)), periods(truth))
+    trainer = Trainer(Forecaster(model, GRID, 1.0), *pairs)
+    fit, _ = METHODS[method].train(trainer, periods(maps), options, "finite")
+    return METHODS[method].perturbation(fit.noise, model), trainer
+
+
+def parts(perturbation, memory=None, last_error=0 * F):
+    """What the map and the remainder each change."""
+    outcome = hybrid_step(perturbation, Inputs(F, 0 * F, last_error, None), memory, 1.0)
+    return outcome.moved - F, outcome.state - outcome.moved
+
+
+def test_a_shift_that_depends_on_the_flow_goes_to_the_map():
+    d = 0.04 * torch.cat([F, 0 * F], 1)
+    change = pullback(F, d, MODEL.schema(GRID), GRID) - F
+    moved, remainder = parts(learnt(F + change, d)[0])
+    assert (moved - change).std() < 0.3 * change.std()
+    assert remainder.std() < 0.2 * change.std()
+
+
+def test_a_random_shift_goes_to_the_modes_and_stays_there_through_the_calibration():
+    d = NO_MAPS + GRID.broadcast(normal(PAIRS, 1, seed=1) * torch.tensor([0.05, 0]))
+    options = replace(
+        OPTIONS,
+        network=replace(OPTIONS.network, steps=20),
+        calibration=replace(OPTIONS.calibration, steps=15),
+    )
+    perturbation, _ = learnt(pullback(F, d, MODEL.schema(GRID), GRID), d, options)
+    leading = perturbation.noise.e[0]
+    assert leading[0].mean() == pytest.approx(0.05, rel=0.25)
+    assert leading[1].abs().max() < 0.1 * leading[0].mean()
+    moved, remainder = parts(perturbation, normal(PAIRS, perturbation.noise.size, seed=2))
+    assert remainder.var() < 0.1 * moved.var()
+
+
+def test_a_change_of_amplitude_goes_to_the_remainder():
+    change = 0.1 * F.mean((2, 3), keepdim=True).expand_as(F) + 0.1
+    moved, remainder = parts(learnt(F + change, NO_MAPS)[0])
+    assert moved.square().mean() < 0.01 * change.square().mean()
+    assert (remainder - change).square().mean() < 0.05 * change.square().mean()
+
+
+@pytest.mark.parametrize("method", ["transport", "additive_network"])
+def test_the_last_error_predicts_the_next_and_the_noise_is_calibrated_without_it(method):
+    errors = 0.1 * smooth(3)
+    for row in range(1, PAIRS):
+        errors[row] = 0.9 * errors[row - 1] + 0.19**0.5 * errors[row]
+    options = replace(OPTIONS, calibration=replace(OPTIONS.calibration, steps=150, members=2))
+    perturbation, trainer = learnt(F + errors, NO_MAPS, options, method)
+    hindcasts = Hindcasts.of(trainer.forecaster, trainer.validation, 1)
+    found = {}
+    for known in (True, False):
+        period = replace(hindcasts, shows_last_error=known)
+        found[known], error, variance = period.moments(perturbation, hindcasts.starts[1:], 8, 1)
+        assert float((9 / 8 * variance / error).sqrt()) == pytest.approx(1, abs=0.25)
+    # An innovation is √0.19 = 0.44 of the whole error.
+    assert found[True] < 0.6 * found[False]
+
+
+def test_a_model_with_no_gradient_is_trained_through():
+    class Opaque(AdvectionDiffusion):
+        def forward(self, state, grid, dt):
+            return torch.from_numpy(super().forward(state, grid, dt).numpy())
+
+    model = Opaque(velocity=(0.1, 0))
+    tuning = replace(OPTIONS.calibration, steps=30, leads=2, learning_rate=0.02)
+    network = replace(OPTIONS.network, steps=0)
+    options = replace(OPTIONS, calibrate=False, network=network, calibration=tuning)
+    perturbation, _ = learnt(model(F, GRID, 1) + 0.1, NO_MAPS, options, model=model)
+    assert parts(perturbation)[1].mean() > 0.02
+
+
+def test_the_training_grows_with_the_record_and_is_bounded_on_a_large_grid():
+    def states(pairs, cells):
+        network = NoiseOptions(flow_dependent=True, hybrid=True).sized(pairs, cells).network
+        return network.steps * network.batch
+
+    assert states(2000, 500) > 2 * states(200, 500)
+    assert states(20_000, 10_000) == states(2000, 10_000)
+    assert OPTIONS.sized(2000, 500).network == OPTIONS.network
+
+
+def test_two_periods_as_one_keep_their_rows_and_their_border():
+    both = Series.of(F[:5]).then(Series.of(F[5:9]))
+    assert torch.equal(both[[7, 1, 8, 0, 5]], F[[7, 1, 8, 0, 5]])
+    assert np.flatnonzero(~both.follows).tolist() == [0, 5]
