@@ -14,7 +14,7 @@ noise:
     weight_decay: 0.5
     robust: true
     average: true
-  calibration: {members: 2, validation_leads: 4, validation_starts: 12}
+  calibration: {members: 2, validation_leads: 4}
 ensemble:
   leads: [1, 2, 4, 8]
   starts: 48

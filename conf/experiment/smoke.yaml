@@ -11,8 +11,8 @@ twin:
   pairs: 60
 noise:
   max_modes: 8
-  network: {width: 8, steps: 20}
-  calibration: {steps: 5, leads: 2, validation_leads: 2, validation_starts: 3}
+  network: {width: 8, steps: 20, batch: 4}
+  calibration: {steps: 5, starts: 1, leads: 2, validation_leads: 2, validation_starts: 3}
 ensemble:
   members: 6
   leads: [1, 2, 4]

@@ -9,7 +9,7 @@ twin:
   interval: 0.096
   pairs: 1300
 noise:
-  calibration: {leads: 6, validation_leads: 10}
+  calibration: {leads: 6, validation_leads: 20, validation_starts: 8}
 ensemble:
   baselines: [additive, sppt, additive_network]
   leads: [1, 4, 10, 25]

@@ -111,7 +111,7 @@ def inflate(
         return given.read_beside(fields, argument, batch, dtype, difference=difference).to(state)
 
     past = _recall(data, memory, (size, random.size), state)
-    state = state - daily(clock)
+    whole, state = state, state - daily(clock)
     if stretch:
         widening = stretch, given.model, random.grid, transport.folds
         state = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
@@ -126,7 +126,7 @@ def inflate(
         members = perturb_settled(transport, members, draws, step, centre=centre, before=earlier)
     transport.folds.report()
 
-    result = given.replaced(members.state + daily(clock), batch)
+    result = given.replaced(transport.bounded(members.state + daily(clock), whole), batch)
     if memory is not False and members.memory is not None:
         result[MEMORY] = ((member, MEMORY_DIM), members.memory[:size].cpu().numpy())
     if memory is not False and members.last_error is not None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from learn_lu.assimilation.inflations import Inflation
 from learn_lu.assimilation.letkf import Stations, analyse
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.errors import BlowUp
 from learn_lu.fit.hindcasts import Pairs, spread_penalty
 from learn_lu.noise.memory import CentredDraws
@@ -20,7 +20,6 @@ from learn_lu.noise.memory import CentredDraws
 # The first ensemble's error and spread, as a share of the climate's variability.
 _FIRST_ERROR = 0.3
 _FARTHEST_STEP = 8
-INCREMENT = 1.0
 
 
 @dataclass(frozen=True)
@@ -61,17 +60,11 @@ class Filtering:
                 replace(members, state=forecast), state, draws, model.interval
             )
             observed = self.stations.observe(truth, generator)
-            try:
-                analysis = analyse(members.state, observed, self.stations, taper)
-            except torch.linalg.LinAlgError as error:
-                raise BlowUp("The background is too large to analyse.") from error
+            analysis, last_error = self._analyse(members, observed, taper)
+            members = replace(members, last_error=last_error)
             state = inflation.after(members.state, analysis)
             if not state.isfinite().all():
                 raise BlowUp("The analysis holds NaN or infinity.")
-            if members.last_error is not None:
-                # The perturbation was each member's guess at the error, and the analysis mends it.
-                increment = INCREMENT * (analysis - members.state)
-                members = replace(members, last_error=members.last_error + increment)
             change = model.invariant_change(forecast, members.state)
             if state is not analysis:
                 change = change + model.invariant_change(analysis, state)
@@ -89,6 +82,23 @@ class Filtering:
         error, variance = torch.stack(sums).mean(0).clamp(min=1e-300)
         penalty = spread_penalty((count + 1) / count * variance / error)
         return float(error.log().mean() / 2 + spread_weight * penalty)
+
+    def _analyse(
+        self, members: Members, observed: Tensor, taper: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The analysis of the state, and of the last error if the noise reads one.
+
+        Each member's perturbation was its guess at that error, and gets an analysis increment of
+        its own. The state's increment would mislead: most of it mends older errors.
+        """
+        state, error = members.state, members.last_error
+        fields = state if error is None else torch.cat([state, error], 1)
+        try:
+            analysis = analyse(fields, observed, self.stations, taper)
+        except torch.linalg.LinAlgError as cause:
+            raise BlowUp("The background is too large to analyse.") from cause
+        count = state.shape[1]
+        return analysis[:, :count].contiguous(), None if error is None else analysis[:, count:]
 
 
 def climb(loss: Callable[[int, int], float]) -> tuple[int, int]:

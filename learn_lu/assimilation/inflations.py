@@ -54,27 +54,27 @@ class Stochastic(Inflation):
     """Perturb each member of the background. The noise's memory lasts from cycle to cycle."""
 
     perturbation: Perturbation
-    #: The share by which a map first widens the anomalies.
+    #: The share by which the anomalies are first widened.
     stretch: float = 0.0
-    #: The same for a noise with a remainder, which widens them as its remainder would act.
-    widening: float = 0.0
 
     def before(
         self, members: Members, previous: Tensor, draws: GaussianDraws, dt: float
     ) -> Members:
-        how, state = self.perturbation, members.state
-        grid = how.noise.grid
-        if self.stretch:
-            state = inflate_positions(state, self.stretch, how.model, grid, how.folds)
-        if self.widening:
-            source = self.widening * (state - state.mean(0))
-            conserves = isinstance(how, Transport)
-            state = (
-                add_remainder(state, source, None, how.model, grid) if conserves else state + source
-            )
+        how = self.perturbation
+        state = self._stretched(members.state) if self.stretch else members.state
         # The network reads the model's change, of which the widening is no part.
         before = previous + (state - members.state)
         return perturb_settled(how, replace(members, state=state), draws, dt, before=before)
+
+    def _stretched(self, ensemble: Tensor) -> Tensor:
+        """By the means that the noise itself has: a sum, a remainder, or else a map."""
+        how, noise = self.perturbation, self.perturbation.noise
+        if not isinstance(how, Transport):
+            return _widened(ensemble, 1 + self.stretch)
+        if noise.hybrid and noise.hybrid.corrects:
+            source = self.stretch * (ensemble - ensemble.mean(0))
+            return add_remainder(ensemble, source, None, how.model, noise.grid)
+        return inflate_positions(ensemble, self.stretch, how.model, noise.grid, how.folds)
 
 
 def _widened(ensemble: Tensor, factor: Tensor | float) -> Tensor:

@@ -58,14 +58,15 @@ def analyse(background: Tensor, observed: Tensor, stations: Stations, taper: Ten
         A = (M − 1) I + Yᵀ R⁻¹ Y,    x_a = x̄ + X (A⁻¹ Yᵀ R⁻¹ (y − ȳ) + √(M − 1) A^−½).
 
     The symmetric root changes each member as little as it can, so a noise's memory stays its own.
+    Channels after those that the stations know are unobserved, and follow their covariances.
     """
     members, wet = len(background), _wet_cells(stations.grid)
     mean = background.mean(0)
     anomalies = background - mean
     # In this unit A / (M − 1) = I + Yᵀ Y.
     unit = stations.error[:, None] * math.sqrt(members - 1)
-    seen = stations.read(anomalies) / unit
-    innovation = (observed - stations.read(mean)) / unit
+    seen = stations.read(anomalies[:, : len(observed)]) / unit
+    innovation = (observed - stations.read(mean[: len(observed)])) / unit
 
     information = _local_information(seen, taper)
     pull = (seen * innovation).sum(1) @ taper.T

@@ -17,7 +17,7 @@ def non_negative(
 
     One of the `densities` is then scaled back to its total in each basin.
     """
-    if not channels or (can_peek(state) and state.detach()[:, channels].min() >= 0):
+    if can_peek(state) and state.detach()[:, channels].min() >= 0:
         return state
     fields, coast = list(state.unbind(1)), Coast.of(grid)
     for channel in channels:

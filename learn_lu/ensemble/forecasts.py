@@ -42,7 +42,10 @@ def forecast(
     run = forecaster.run(replace(start, state=start.state - daily(0)), draws, leads, forcing)
     states, changes = [], []
     for lead, members in zip(leads, run, strict=True):
-        states.append((members.state + daily(lead)).unflatten(0, (-1, draws.members)).cpu())
+        state = members.state + daily(lead)
+        if cycle is not None and forecaster.perturbation is not None:
+            state = forecaster.perturbation.bounded(state, start.state)
+        states.append(state.unflatten(0, (-1, draws.members)).cpu())
         if members.invariant_change is not None:
             changes.append(members.invariant_change.abs().amax(0).cpu())
     return Forecast(torch.stack(states, 1), torch.stack(changes) if changes else None)

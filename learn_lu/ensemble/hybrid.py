@@ -13,6 +13,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import Pullback
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.noise.hybrid import Hybrid
+from learn_lu.noise.unet import is_absent
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,15 @@ def hybrid_step(
     def applied(fields: Tensor) -> Tensor:
         return share * (centred(fields, centre) if centre else fields)
 
+    last_error = seen(given.last_error) * network.shape.reads_last_error
+    change = seen(given.change) * network.shape.reads_change
     mean = noise.increment(None, state, noise.interval, given.clock)
     random, waves, latents = torch.zeros_like(mean), None, None
     if memory is not None:
+        lacks = [is_absent(x).view(-1, 1).to(memory) for x in (last_error, change)]
+        memory = memory * hybrid.without_last_error ** lacks[0] * hybrid.without_change ** lacks[1]
         own, waves, latents = memory.split([noise.linear_size, *hybrid.sizes(grid)], 1)
         random, latents = noise.random(own, noise.interval), hybrid.latent_amplitude * latents
-    last_error = seen(given.last_error) * network.shape.reads_last_error
-    change = seen(given.change) * network.shape.reads_change
     fine, coarse = network(seen(state), change, last_error, latents, grid)
 
     moved, carried, d = state, last_error, None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from learn_lu.ensemble.bounds import non_negative
 from learn_lu.errors import InputError
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.lie import ito_drift, lie_derivative
@@ -29,6 +30,12 @@ class Perturbation(ABC):
     @abstractmethod
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
         """Perturb `state`, which the model has just reached from `before`."""
+
+    def bounded(self, state: Tensor, before: Tensor) -> Tensor:
+        """`state` with no negative value in a field that had none, in the data or `before`."""
+        if not self.noise.non_negative:
+            return state
+        return non_negative(state, before, self.noise.non_negative, self.densities, self.noise.grid)
 
     @property
     def densities(self) -> list[int]:

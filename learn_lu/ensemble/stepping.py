@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from learn_lu.ensemble.bounds import non_negative
 from learn_lu.ensemble.hybrid import Inputs, centred, hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp, InputError
@@ -16,6 +15,7 @@ from learn_lu.geometry.maps import can_peek
 from learn_lu.models.base import Model
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY
+from learn_lu.noise.unet import is_absent
 
 # On a GPU, the intervals between the checks that make the host wait.
 CHECK_EVERY = 10
@@ -83,13 +83,12 @@ def perturb(
             given = Inputs(state, change, last_error, clock)
             outcome = hybrid_step(perturbation, given, memory, step, centre * draws.members)
             later, remainder = outcome.state, outcome.state - outcome.moved
-        if noise.non_negative:
-            later = non_negative(
-                later, before, noise.non_negative, perturbation.densities, noise.grid
-            )
+        later = perturbation.bounded(later, before)
         if noise.hybrid is not None and last_error is not None:
-            # Over steps shorter than the interval, this is a running sum of the perturbations.
-            last_error = (1 - step / noise.interval) * last_error + (later - state) * noise.grid.wet
+            # Over steps shorter than the interval, this is a running mean of the perturbations.
+            share = step / noise.interval
+            latest = (later - state) * noise.grid.wet / share
+            last_error = latest.where(is_absent(last_error), last_error.lerp(latest, share))
         state = later
     last_error = last_error if noise.hybrid else None
     return replace(

@@ -69,12 +69,12 @@ def calibrate(
     tick: Callable[[], Any],
     *,
     weight_decay: float = 0.0,
-) -> Perturbation:
+) -> tuple[Perturbation, int]:
     """Descend the CRPS of training roll-outs, through the model and the perturbation.
 
     A U-Net's roll-outs have every length up to the longest, and at times lack an input. Its
     spread is left to the CRPS, since the spread/skill of one batch is too rough to learn from.
-    If no step validates better, the result is `perturbation` itself.
+    Also returns the step that validated best.
     """
     noise, gains, unet = perturbation.noise, Gains(perturbation.noise), perturbation.noise.hybrid
     groups: list[dict[str, Any]] = [
@@ -99,7 +99,7 @@ def calibrate(
 
     check = None if validation is None else validation_loss
     assert settings.steps is not None
-    history = descend(
+    best = descend(
         groups,
         training_loss,
         check,
@@ -108,10 +108,8 @@ def calibrate(
         average=bool(unet),
         checks=3 if unet else 10,
     )
-    if history and history[0] == min(history):
-        return perturbation
     with torch.no_grad():
-        return current()
+        return current(), best
 
 
 def _varied(training: Hindcasts, random: np.random.Generator) -> Hindcasts:

@@ -38,12 +38,12 @@ def descend(
     *,
     average: bool = False,
     checks: int = 10,
-) -> list[float]:
+) -> int:
     """Run Adam on parameter `groups`, and leave them where the validation loss was lowest.
 
     A group with `muon` set takes Muon's steps. With no `validation_loss` the last are kept.
     With `average`, it is their running mean that is validated and kept.
-    Returns the validation losses, the first of them before any step.
+    Returns the step that was kept, which is 0 if none was better than the start.
     """
     parameters = [parameter for group in groups for parameter in group["params"]]
     adam = [group for group in groups if not group.get("muon")]
@@ -52,7 +52,7 @@ def descend(
         optimisers.append(Muon(muon))
     schedules = [LambdaLR(optimiser, lambda step: _pace(step, steps)) for optimiser in optimisers]
     history = [] if validation_loss is None else [evaluate(validation_loss)]
-    best = _copies(parameters)
+    best, kept = _copies(parameters), 0
     usual, lost, means = math.inf, 0, _copies(parameters)
     for step in range(1, steps + 1):
         for optimiser in optimisers:
@@ -71,7 +71,7 @@ def descend(
         share = 1 / max(1, min(step, _AVERAGED * steps)) if average else 1.0
         means = [mean.lerp(p.detach(), share) for mean, p in zip(means, parameters, strict=True)]
         if validation_loss is None:
-            best = means
+            best, kept = means, step
         elif step % math.ceil(steps / checks) == 0 or step == steps:
             latest = _copies(parameters)
             _assign(parameters, means)
@@ -79,7 +79,7 @@ def descend(
             _assign(parameters, latest)
             log.debug("Step %d of %d: validation loss %.4f", step, steps, history[-1])
             if history[-1] < min(history[:-1]):
-                best = means
+                best, kept = means, step
             elif muon and not history[-1] < _DIVERGED * min(history):
                 _assign(parameters, means := best)
                 for schedule in schedules:
@@ -96,7 +96,7 @@ def descend(
             stacklevel=2,
         )
     _assign(parameters, best)
-    return history
+    return kept
 
 
 def _copies(parameters: list[Tensor]) -> list[Tensor]:

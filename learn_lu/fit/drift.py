@@ -39,8 +39,8 @@ def train_drift(
     settings: NetworkOptions,
     random: np.random.Generator,
     tick: Callable[[], Any],
-) -> None:
-    """Train the `network` in place, until its drift brings forecasts to the truth."""
+) -> int:
+    """Train the `network` in place to bring forecasts to the truth. Returns the best step."""
     batch, steps = settings.batch or 1, settings.steps or 0
     unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, UNet)
 
@@ -67,7 +67,7 @@ def train_drift(
         return power_mean(misfit(pairs, random.integers(len(pairs.truth), size=batch)))
 
     groups = parameter_groups(network, settings.learning_rate, settings.weight_decay)
-    descend(groups, training_loss, validation_loss, steps, tick, average=settings.average)
+    return descend(groups, training_loss, validation_loss, steps, tick, average=settings.average)
 
 
 def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict[str, Any]]:

@@ -37,9 +37,9 @@ def power_mean(shares: Tensor) -> Tensor:
     return (shares.clamp(min=1e-3) ** _POWER).mean(-1).pow(1 / _POWER).mean()
 
 
-def spread_penalty(squared_ratios: Tensor) -> Tensor:
-    """Zero while every spread/skill is near 1, and quadratic in its logarithm beyond."""
-    return (squared_ratios.log().abs() / 2 - _CALIBRATED).relu().square().mean()
+def spread_penalty(squared_ratios: Tensor, slack: float = _CALIBRATED) -> Tensor:
+    """Zero while every log spread/skill is within `slack` of 0, and quadratic beyond."""
+    return (squared_ratios.log().abs() / 2 - slack).relu().square().mean()
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Hindcasts:
         if not spread_weight:
             return loss
         ratios = ((members + 1) / members * variance + 1e-4) / (error + 1e-4)
-        return loss + spread_weight * spread_penalty(ratios)
+        return loss + spread_weight * spread_penalty(ratios, 0.0 if unet else _CALIBRATED)
 
     def moments(
         self, perturbation: Perturbation | None, rows: np.ndarray, members: int, seed: int

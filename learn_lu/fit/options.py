@@ -49,7 +49,7 @@ class Calibration:
     spread_weight: float = 2.0
     #: The size of the validation ensembles.
     validation_leads: int = 8
-    validation_starts: int = 8
+    validation_starts: int | None = None
     validation_members: int = 4
 
 
@@ -100,25 +100,36 @@ Sizes = tuple[dict[str, Any], dict[str, Any]]
 def _hybrid_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
     """So many passes over the pairs, unless a large grid makes that too much work."""
     tuning = options.calibration
-    batch = options.network.batch or _clipped(12_000 / cells, 1, 16)
-    starts = tuning.starts or _clipped(4000 / cells, 1, 8)
+    batch = options.network.batch or _clipped(min(12_000 / cells, pairs / 30), 1, 16)
+    starts = tuning.starts or _clipped(min(4000 / cells, pairs / 60), 1, 8)
     states = starts * tuning.members * (tuning.leads + 1) / 2
     steps = min(12 * pairs / batch, 1.6e7 / (batch * cells + _OVERHEAD))
     roll_outs = min(12 * pairs / states, 2e7 / (states * cells + tuning.leads * _OVERHEAD))
+    held = tuning.validation_leads * tuning.validation_members * (cells + 1000)
     return (
         {"steps": _clipped(steps, 400, 4000), "batch": batch},
-        {"steps": _clipped(roll_outs, 60, 2000), "starts": starts, "learning_rate": 1e-3},
+        {
+            "steps": _clipped(roll_outs, 60, 2000),
+            "starts": starts,
+            "learning_rate": 1e-3,
+            "validation_starts": _clipped(1.6e6 / held, 3, 48),
+        },
     )
 
 
 def _flow_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
     """A record that is refitted is short, and is soon overfitted through the model."""
     if options.network.refit:
-        return {"steps": 1500, "batch": 2}, {"steps": 150, "starts": 1, "learning_rate": 1e-4}
+        return {"steps": 1500, "batch": 2}, {
+            "steps": 150,
+            "starts": 1,
+            "learning_rate": 1e-4,
+            "validation_starts": 12,
+        }
     long = pairs > 500
     return (
         {"steps": 1500 if long else 1000, "batch": 4},
-        {"steps": 900 if long else 150, "starts": 1, "learning_rate": 7e-4},
+        {"steps": 900 if long else 150, "starts": 1, "learning_rate": 7e-4, "validation_starts": 8},
     )
 
 

@@ -17,6 +17,7 @@ from learn_lu.fit.hybrid import drift_misfits, fit_random_part, new_hybrid
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
+from learn_lu.fit.spread import SpreadTuning, tune_memory, tune_missing_inputs
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.volume import to_swept
@@ -71,12 +72,13 @@ class Trainer:
             )
             return replace(fit, noise=replace(fit.noise, swept=swept, non_negative=bounded))
 
+        steps = options.network.steps or 0
         if options.has_unet:
             mean = replace(
                 fit_mean(increments[0], grid, self.forecaster.interval, vector),
                 non_negative=bounded,
             )
-            fit = self._fit_hybrid(action, mean, increments, moments, options, random)
+            fit, steps = self._fit_hybrid(action, mean, increments, moments, options, random)
         elif options.flow_dependent:
             fit = self._fit_flow(action, increments, moments, options, random)
         else:
@@ -84,20 +86,22 @@ class Trainer:
 
         # Tuning changes e_i, so the constraints on a are met again afterwards.
         first = action(constrain(fit.noise, options.preset, options.incompressible))
-        calibrated = self._calibrated(first, options, random)
-        noise, amplitude = self._amplified(calibrated, options)
-        noise = constrain(noise, options.preset, options.incompressible)
+        calibrated, roll_outs = self._calibrated(first, options, random)
+        tuning = self._tune_spread(calibrated, options)
+        noise = constrain(tuning(calibrated.noise), options.preset, options.incompressible)
         fit = self._validated(fit, action(noise), options)
 
         # The validation pairs have nothing left to decide, so a short record learns from them too.
         if options.network.refit and not (vector or noise.flow_dependent):
             noise = refit_moments(noise, fit.noise, increments[0].then(increments[1]))
         elif noise.flow_dependent and self._is_short(options.network):
-            if noise.hybrid is not None and calibrated is not first:
-                noise = self._calibrated_again(calibrated, options, random).scaled(amplitude)
+            # Each training is repeated for a share of the steps that it gained from.
+            if noise.hybrid is not None and roll_outs:
+                again = self._calibrated_again(calibrated, roll_outs, options, random)
+                noise = constrain(tuning(again), None, options.incompressible)
             else:
-                self._refit_drift(action(noise), options.network, random)
-        return replace(fit, noise=noise), amplitude
+                self._refit_drift(action(noise), steps, options.network, random)
+        return replace(fit, noise=noise), tuning.amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:
         """SPPT has nothing to fit: its pattern's spectrum and memory are tuned from a guess."""
@@ -118,16 +122,18 @@ class Trainer:
     ) -> tuple[Noise, float]:
         """The calibrated noise, and the last factor that was put on its random part."""
         options = self._sized(options)
-        return self._amplified(self._calibrated(perturbation, options, random), options)
+        calibrated, _ = self._calibrated(perturbation, options, random)
+        tuning = self._tune_spread(calibrated, options)
+        return tuning(calibrated.noise), tuning.amplitude
 
     def _calibrated(
         self, perturbation: Perturbation, options: NoiseOptions, random: np.random.Generator
-    ) -> Perturbation:
+    ) -> tuple[Perturbation, int]:
         settings, noise = options.calibration, perturbation.noise
         steps = (settings.steps or 0) if options.calibrate or noise.hybrid else 0
         steps = steps if noise.flow_dependent else min(steps, _STEPS_FOR_GAINS)
         if not steps:
-            return perturbation
+            return perturbation, 0
         validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
         if noise.hybrid is None:
             perturbation, _ = tune_amplitude(perturbation, validation, settings)
@@ -141,13 +147,19 @@ class Trainer:
             weight_decay=options.network.weight_decay if noise.hybrid else 0.0,
         )
 
-    def _amplified(self, perturbation: Perturbation, options: NoiseOptions) -> tuple[Noise, float]:
-        if not isinstance(options.amplitude, str):
-            return perturbation.noise.scaled(options.amplitude), options.amplitude
-        settings = options.calibration
+    def _tune_spread(self, perturbation: Perturbation, options: NoiseOptions) -> SpreadTuning:
+        settings, tuning, noise = options.calibration, SpreadTuning(), perturbation.noise
         validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
-        perturbation, amplitude = tune_amplitude(perturbation, validation, settings)
-        return perturbation.noise, amplitude
+        if noise.hybrid and options.memory:
+            tuning = SpreadTuning(tune_memory(perturbation, validation, settings))
+        amplitude = options.amplitude
+        if isinstance(amplitude, str):
+            longer = replace(perturbation, noise=tuning(noise))
+            _, amplitude = tune_amplitude(longer, validation, settings)
+        tuning = replace(tuning, amplitude=amplitude)
+        if noise.hybrid:
+            tuning = tune_missing_inputs(perturbation, tuning, validation, settings)
+        return tuning
 
     def _fit_flow(
         self,
@@ -174,14 +186,15 @@ class Trainer:
         moments: Callable[[Series, Series], Fit],
         options: NoiseOptions,
         random: np.random.Generator,
-    ) -> Fit:
+    ) -> tuple[Fit, int]:
+        """Also returns the step of the drift's training that validated best."""
         hybrid = new_hybrid(action(mean), increments[0], self.training, options, random)
         if mean.vector and not hybrid.moves:
             mean = mean.without_drift()
         drift = action(constrain(replace(mean, hybrid=hybrid), None, options.incompressible))
-        self._train_drift("network", drift, self.training, options.network, random)
+        steps = self._train_drift("network", drift, self.training, options.network, random)
         periods = self.training, self.validation
-        return fit_random_part(drift, increments, periods, moments, options)
+        return fit_random_part(drift, increments, periods, moments, options), steps
 
     def _train_drift(
         self,
@@ -190,32 +203,42 @@ class Trainer:
         pairs: Pairs,
         settings: NetworkOptions,
         random: np.random.Generator,
-    ) -> None:
+    ) -> int:
         noise, tick = perturbation.noise, self.progress(label, settings.steps or 0)
         network: nn.Module | None = noise.hybrid.network if noise.hybrid else noise.network
         assert network is not None
         mended = drift_misfits(perturbation, random) if noise.hybrid else flow_misfits(perturbation)
-        train_drift(network, mended, pairs, self.validation, noise.grid, settings, random, tick)
+        return train_drift(
+            network, mended, pairs, self.validation, noise.grid, settings, random, tick
+        )
 
     def _is_short(self, settings: NetworkOptions) -> bool:
         seen = (settings.steps or 0) * (settings.batch or 0)
         return settings.refit > 0 and seen >= _EPOCHS_OF_A_SHORT_RECORD * len(self.training.truth)
 
     def _refit_drift(
-        self, perturbation: Perturbation, settings: NetworkOptions, random: np.random.Generator
+        self,
+        perturbation: Perturbation,
+        steps: int,
+        settings: NetworkOptions,
+        random: np.random.Generator,
     ) -> None:
-        if steps := round(settings.refit * (settings.steps or 0)):
+        if steps := round(settings.refit * steps):
             pairs = self.training.then(self.validation)
             self._train_drift("refit", perturbation, pairs, replace(settings, steps=steps), random)
 
     def _calibrated_again(
-        self, perturbation: Perturbation, options: NoiseOptions, random: np.random.Generator
+        self,
+        perturbation: Perturbation,
+        steps: int,
+        options: NoiseOptions,
+        random: np.random.Generator,
     ) -> Noise:
         """Errors are smaller in the sample than out of it, which the tuned amplitude makes up for.
 
         So `perturbation` comes without that factor, since the CRPS would undo it.
         """
-        steps = round(options.network.refit * (options.calibration.steps or 0))
+        steps = round(options.network.refit * steps)
         return calibrate(
             perturbation,
             self._hindcasts(self.training.then(self.validation), options),
@@ -224,7 +247,7 @@ class Trainer:
             random,
             self.progress("refit", steps),
             weight_decay=options.network.weight_decay,
-        ).noise
+        )[0].noise
 
     def _validated(self, fit: Fit, perturbation: Perturbation, options: NoiseOptions) -> Fit:
         settings = options.calibration

@@ -22,7 +22,10 @@ from learn_lu.noise.unet import Architecture, UNet
 from learn_lu.reading.layout import Layout
 
 Module = TypeVar("Module", bound=torch.nn.Module)
-_HYBRID_PARTS = ("moves", "corrects", "squarings", "latent_amplitude")
+_HYBRID_PARTS = (
+    *("moves", "corrects", "squarings"),
+    *("latent_amplitude", "latent_correlation_time", "without_last_error", "without_change"),
+)
 
 
 class NoiseDataset(xr.Dataset):

@@ -25,6 +25,10 @@ class Hybrid:
     tail: Tail | None = None
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
+    latent_correlation_time: float = 0.0
+    #: Factors on the whole random part, for a member that lacks these inputs.
+    without_last_error: float = 1.0
+    without_change: float = 1.0
     #: Whether the network's drifts act, or its gains alone.
     drifts: bool = True
 
@@ -35,7 +39,7 @@ class Hybrid:
 
     def times(self, grid: Grid) -> Tensor:
         """The correlation time of each of those numbers."""
-        latents = grid.wet.new_zeros(self.sizes(grid)[1])
+        latents = grid.wet.new_full(self.sizes(grid)[1:], self.latent_correlation_time)
         return latents if self.tail is None else torch.cat([self.tail.wave_times(grid), latents])
 
     def like(self, tensor: Tensor) -> "Hybrid":

@@ -115,10 +115,8 @@ class UNet(nn.Module):
         features = self.features(state, change, last_error, grid)
         scaled = (features - grid.broadcast(self.centre)) / grid.broadcast(self.unit)
         scaled = saturate(scaled, _LARGEST_INPUT)
-        absent = [
-            (x.detach().abs().flatten(1).amax(1) == 0).to(state) for x in (change, last_error)
-        ]
-        context = [grid.broadcast(torch.stack(absent, 1)), place(grid)[None]]
+        flags = torch.cat([is_absent(change), is_absent(last_error)], 1).to(state)
+        context = [flags, place(grid)[None]]
         inputs = [
             scaled * grid.wet if grid.has_land else scaled,
             *(x.expand(len(state), -1, *grid.shape) for x in context),
@@ -187,6 +185,11 @@ class _Block(nn.Module):
         # The gate is linear in large values, so that stacked blocks cannot grow without bound.
         gated = functional.glu(self.first(_padded(hidden, 2, grid)), 1)
         return self.second(channels_last(gated))
+
+
+def is_absent(fields: Tensor) -> Tensor:
+    """For each member, whether it is zero throughout. The result broadcasts as `fields`."""
+    return fields.detach().abs().amax(tuple(range(1, fields.ndim)), keepdim=True) == 0
 
 
 def _gain(raw: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ from learn_lu.verify.scores import metrics, statistics
 
 log = logging.getLogger(__name__)
 
-_STRETCHED = ("transport", "transport_no_drift")
+_STRETCHED = ("transport", "transport_no_drift", "additive_network")
 # The strengths that tuning steps through, from step 0. Others take a factor on their random part.
 _STRENGTHS: dict[str, Callable[[int], float]] = {
     "none": lambda step: 0.0,
@@ -47,6 +48,7 @@ _DECORRELATION = 10
 class _Outcome:
     strength: float
     radius: float
+    validation_loss: float
     #: For each cycle that was reached, each statistic over (lead, channel). Lead 0 is the analysis.
     #: These are lists, since small tensors kept among large ones would fragment the heap.
     cycles: list[dict[str, list]] = field(default_factory=list)
@@ -62,7 +64,7 @@ class _Outcome:
 
 def write_assimilation(context: Context, folder: Path, attrs: dict[str, Any]) -> None:
     settings, pairs = context.config.assimilation, context.pairs
-    methods = list(dict.fromkeys(["transport", *settings.baselines]))
+    methods = list(dict.fromkeys(["transport", *context.config.inflations]))
     outcomes = dict(zip(methods, context.map("filters", _tune_and_test, methods), strict=True))
     for method, outcome in outcomes.items():
         if outcome.blew_up:
@@ -93,13 +95,15 @@ def _tune_and_test(context: Context, method: str) -> _Outcome:
         strength = _STRENGTHS.get(method, lambda step: 2 ** (step / 4))(step)
         return strength, settings.spacing * 2 ** (1 / 2 + widening / 4)
 
+    @cache
     def loss(step: int, widening: int) -> float:
         if method == "none" and step:
             return math.inf
         strength, radius = choice(step, widening)
         return validation.loss(inflation(strength), radius, settings.spin_up, weight)
 
-    outcome = _Outcome(*choice(*climb(loss)))
+    best = climb(loss)
+    outcome = _Outcome(*choice(*best), loss(*best))
     tuned, weights = inflation(outcome.strength), context.pairs.grid.weights
     try:
         for cycle in _filtering(context, "test", None).cycles(tuned, outcome.radius):
@@ -192,7 +196,7 @@ def _history(outcomes: dict[str, _Outcome], context: Context, invariants: list[s
         key: (("inflation", "cycle", "lead", "variable"), values) for key, values in curves.items()
     }
     arrays["invariant_change"] = (("inflation", "cycle", "invariant"), changes)
-    for key in ("strength", "radius", "blew_up", "maps_split"):
+    for key in ("strength", "radius", "validation_loss", "blew_up", "maps_split"):
         arrays[key] = ("inflation", [getattr(outcome, key) for outcome in outcomes.values()])
     coords = {
         "inflation": list(outcomes),

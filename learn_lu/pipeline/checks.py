@@ -103,7 +103,7 @@ def _check_saved_noise(config: Config) -> None:
 
 
 def _check_assimilation(config: Config) -> None:
-    error, chosen = config.assimilation.error, config.assimilation.baselines
+    error, chosen = config.assimilation.error, config.inflations
     require(0 < error < math.inf, "assimilation.error", error, "positive")
     allowed = (*INFLATIONS, "additive_network")
     known = set(chosen) <= set(allowed)

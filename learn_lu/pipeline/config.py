@@ -53,7 +53,8 @@ class Assimilation:
     #: Cycles that are run before any is scored.
     spin_up: int = 20
     validation_cycles: int = 40
-    baselines: list[str] = field(default_factory=lambda: list(INFLATIONS))
+    #: By default all INFLATIONS, and the additive network if the run trains one.
+    baselines: list[str] | None = None
 
 
 @dataclass
@@ -85,3 +86,10 @@ class Config:
     ensemble: Ensemble = field(default_factory=Ensemble)
     assimilation: Assimilation = field(default_factory=Assimilation)
     compute: Compute = field(default_factory=Compute)
+
+    @property
+    def inflations(self) -> list[str]:
+        """Those that the filter compares with ours."""
+        if self.assimilation.baselines is not None:
+            return self.assimilation.baselines
+        return [*INFLATIONS, *{"additive_network"} & set(self.ensemble.baselines)]

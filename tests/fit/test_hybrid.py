@@ -102,8 +102,7 @@ def test_the_last_error_predicts_the_next_and_the_noise_is_calibrated_without_it
     errors = 0.1 * smooth(3)
     for row in range(1, PAIRS):
         errors[row] = 0.9 * errors[row - 1] + 0.19**0.5 * errors[row]
-    options = replace(OPTIONS, calibration=replace(OPTIONS.calibration, steps=150, members=2))
-    perturbation, trainer = learnt(F + errors, NO_MAPS, options, method)
+    perturbation, trainer = learnt(F + errors, NO_MAPS, method=method)
     hindcasts = Hindcasts.of(trainer.forecaster, trainer.validation, 1)
     found = {}
     for known in (True, False):
