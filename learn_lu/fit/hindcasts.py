@@ -156,10 +156,7 @@ class Hindcasts:
         scales: bool,
     ) -> Tensor:
         """After those three come the size of the remainder, and the CRPS of each scale."""
-        values = members * self.pairs.truth[[0]].numel()
-        # A U-Net's hidden fields are many times the state, and must stay in the cache.
-        unet = perturbation is not None and perturbation.noise.hybrid is not None
-        size = max(1, CHUNK_VALUES // (values * (16 if unet else 1)))
+        size = max(1, CHUNK_VALUES // (members * _values(self.pairs.truth[[0]], perturbation)))
         forecaster = replace(self.forecaster, perturbation=perturbation)
         while True:
             parts = np.split(rows, range(size, len(rows), size))
@@ -173,7 +170,8 @@ class Hindcasts:
         grid, members = forecaster.grid, self.pairs.members(rows, count, forecaster.interval)
         members = members if self.shows_last_error else replace(members, last_error=None)
         forcing = None if self.pairs.forcing is None else self.pairs.forcing[rows]
-        long = torch.is_grad_enabled() and self.leads * members.state.numel() > _MOST_KEPT_VALUES
+        kept = self.leads * _values(members.state, forecaster.perturbation)
+        long = torch.is_grad_enabled() and kept > _MOST_KEPT_VALUES
 
         def step(members: Members, lead: int) -> Members:
             # Fresh generators make a step repeatable when the backward pass computes it again.
@@ -207,3 +205,10 @@ class Hindcasts:
                 found.append((crps(band.unflatten(0, (-1, count))) * weights).sum((0, *grid.dims)))
             results.append(torch.stack(found))
         return torch.stack(results, 1)
+
+
+def _values(states: Tensor, perturbation: Perturbation | None) -> int:
+    """The size of `states`, or what a U-Net makes of them, which is many times as much."""
+    if perturbation is None or perturbation.noise.hybrid is None:
+        return states.numel()
+    return 16 * states[:, 0].numel()

@@ -99,7 +99,7 @@ def require_room_for_network(noise: NoiseOptions, cells: int) -> None:
     width, blocks = noise.network.width or 1, noise.network.blocks or 1
     if noise.flow_dependent:
         require_memory(
-            _BYTES_A_PARAMETER * 100 * blocks * width**2 + 4 * 30 * width * cells,
+            _BYTES_A_PARAMETER * (30 * blocks + 300) * width**2 + 4 * 30 * width * cells,
             f"A network of width {width:,} with {blocks:,} blocks",
             "Lower the width, blocks or batch under noise.network.",
         )
