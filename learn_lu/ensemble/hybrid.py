@@ -110,7 +110,9 @@ def centred(fields: Tensor, members: int) -> Tensor:
 
 
 def _along_boundaries(vectors: Tensor, grid: Grid) -> Tensor:
-    """Slowed towards walls and coasts, and smooth over the poles."""
+    """Slowed towards walls and coasts, and smooth over the poles and a northern fold."""
+    if grid.north_fold is not None:
+        vectors = grid.north_fold.joined(vectors)
     if any("pole" in axis.ends for axis in grid.axes):
         basis = basis_of(grid)
         vectors = basis.synthesise_vector(basis.analyse_vector(vectors))

@@ -9,7 +9,7 @@ import numpy as np
 from learn_lu.errors import InputError
 from learn_lu.kernels.stencil import HALO
 
-Boundary = Literal["periodic", "wall", "open", "pole"]
+Boundary = Literal["periodic", "wall", "open", "pole", "fold"]
 
 # Fourth-order values on a cell's two faces. Their difference is the centred derivative.
 FACE_AFTER = np.array([0, -1, 7, 7, -1]) / 12
@@ -36,8 +36,8 @@ class Axis:
         half_periodic = (self.ends[0] == "periodic") != (self.ends[1] == "periodic")
         if half_periodic or not set(self.ends) <= set(get_args(Boundary)):
             raise InputError(
-                "The ends of an axis must both be 'periodic', or each be 'wall', 'open' or "
-                f"'pole'; got {self.ends}."
+                "The ends of an axis must both be 'periodic', or each be 'wall', 'open', "
+                f"'pole' or 'fold'; got {self.ends}."
             )
 
     @property

@@ -21,6 +21,8 @@ class Basis(ABC):
     wavenumber: Tensor
     #: The |k| that the grid's differences see, which falls back to zero at the grid scale.
     resolved: Tensor
+    #: Waves grow with the sea that they cover: their heights are in proportion to this.
+    height: float
 
     @abstractmethod
     def synthesise(self, coefficients: Tensor) -> Tensor: ...

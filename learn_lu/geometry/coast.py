@@ -78,6 +78,8 @@ class Coast:
                     land = ~np.roll(self.grid.mask, side * distance, -1 - p)
                     if not axis.periodic:
                         land = np.where(room < distance, end == "wall", land)
+                    if end == "fold" and (fold := self.grid.north_fold):
+                        land[-distance:] = ~fold.beyond(self.grid.mask, distance)
                     factor = np.where(land, np.minimum(factor, (distance - 0.5) / 2), factor)
             factors.append(factor * self.grid.mask)
         return self.grid.table(factors)
@@ -93,6 +95,8 @@ class Coast:
                 wide = np.pad(clear, margins, mode="wrap")
             else:
                 wide = np.pad(clear, margins, constant_values=ends)
+            if axis.ends[1] == "fold" and (fold := self.grid.north_fold):
+                wide[-HALO:] = fold.beyond(clear, HALO)
             clear = sliding_window_view(wide, 2 * HALO + 1, -1 - p).min(-1)
         return None if clear.all() else self.grid.table(clear)
 
@@ -100,7 +104,9 @@ class Coast:
     def _stride(self) -> Tensor:
         """How many cells a path may advance from each cell without stepping over land."""
         margins = [(size, size) if p else (0, 0) for size, p in self._sizes_and_wraps()]
-        distance = ndimage.distance_transform_cdt(np.pad(self.grid.mask, margins, mode="wrap"))
+        mask, fold = self.grid.mask, self.grid.north_fold
+        mask = mask if fold is None else fold.extended(mask, len(mask) - 1)
+        distance = ndimage.distance_transform_cdt(np.pad(mask, margins, mode="wrap"))
         inner = tuple(
             slice(low, low + n) for (low, _), n in zip(margins, self.grid.shape, strict=True)
         )
@@ -110,6 +116,8 @@ class Coast:
         return [(axis.size, axis.periodic) for axis in reversed(self.grid.axes)]
 
     def _cell_at(self, offsets: Tensor) -> Tensor:
+        if self.grid.north_fold is not None:
+            offsets = self.grid.north_fold.wrap(offsets)[0]
         flat = torch.zeros((), dtype=torch.long, device=offsets.device)
         for p, (size, wraps) in zip(
             reversed(range(self.grid.ndim)), self._sizes_and_wraps(), strict=True
@@ -133,6 +141,8 @@ def _label_basins(grid: Grid) -> np.ndarray:
     for index, end in zip((0, -1), grid.axes[-1].ends, strict=True):
         if end == "pole":
             seams.append((labels[index], np.full_like(labels[index], labels[index].max())))
+    if grid.north_fold is not None:
+        seams.append((labels[-1], grid.north_fold.beyond(labels, 1)[0]))
     links = np.concatenate([np.zeros((2, 0), int), *map(np.stack, seams)], 1)
     links = links[:, links.all(0)]
     graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(count + 1,) * 2)

@@ -45,7 +45,7 @@ def _unfolding_share(d: Tensor, grid: Grid) -> Tensor:
 
 def _evened(d: Tensor, share: Tensor, grid: Grid) -> Tensor:
     """Each member's `share` of its departure from a uniform displacement."""
-    # A uniform one would cross a wall, and has no direction at a pole.
-    free = not grid.closed and not any("pole" in axis.ends for axis in grid.axes)
+    # A uniform one would cross a wall, and has no direction at a pole or a northern fold.
+    free = not grid.closed and not any({"pole", "fold"} & set(axis.ends) for axis in grid.axes)
     uniform = grid.broadcast(grid.mean(d)) if free else 0
     return uniform + grid.broadcast(share[:, None]) * (d - uniform)

@@ -1,4 +1,8 @@
-"""Fourier modes on a box. A wall is a mirror, and an open edge a window on a larger box."""
+"""Fourier modes on a box. A wall is a mirror, and an open edge a window on a larger box.
+
+Past a northern fold the box goes on as its own image, turned half round. Where cells vary, the
+waves are even in cells, and their wavenumbers are those in a typical cell.
+"""
 
 import math
 
@@ -6,6 +10,7 @@ import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn import functional
 
 from learn_lu.geometry.axis import Axis
 from learn_lu.geometry.basis import Basis
@@ -27,7 +32,7 @@ class Fourier(Basis):
         self.resolved = self._doubled(np.linalg.norm(seen, axis=0))
         # A real FFT counts each wave twice, except in its first and last columns.
         single = np.isin(turns[-1], (0, 0.5))
-        cells = math.sqrt(grid.mask.sum())
+        cells = self.height = math.sqrt(grid.mask.sum())
         self._to_field = self._doubled(np.where(single, 1, math.sqrt(0.5)) * cells)
         self._to_waves = self._doubled(np.where(single, 1, math.sqrt(2)) * cells)
         self._frame = self._doubled(_frame(seen))
@@ -70,6 +75,8 @@ class Fourier(Basis):
                 inside, image = fields.chunk(2, -1 - p)
                 image = image.flip(-1 - p) * (1 if signs is None else signs[p])
                 fields = (inside + image) / math.sqrt(2)
+            elif axis.ends[1] == "fold":
+                fields = _folded(fields, self.grid, 1 if signs is None else -1)
             elif not axis.periodic:
                 fields = fields.narrow(-1 - p, 0, axis.size)
         return fields * self.grid.wet if self.grid.has_land else fields
@@ -80,7 +87,26 @@ class Fourier(Basis):
             if _mirrored(axis):
                 image = fields.flip(-1 - p) * (1 if signs is None else signs[p])
                 fields = torch.cat([fields, image], -1 - p) / math.sqrt(2)
+            elif axis.ends[1] == "fold":
+                fields = _unfolded(fields, self.grid, 1 if signs is None else -1)
         return fields
+
+
+def _folded(fields: Tensor, grid: Grid, sign: int) -> Tensor:
+    """The grid's rows of a box, plus their image from past the northern fold."""
+    fold, rows = grid.north_fold, grid.shape[0]
+    assert fold is not None
+    image = fields.narrow(-2, rows - fold.through_centres, rows).flip(-2)[..., fold.partners]
+    return (fields[..., :rows, :] + sign * image) / math.sqrt(2)
+
+
+def _unfolded(fields: Tensor, grid: Grid, sign: int) -> Tensor:
+    """The adjoint of `_folded`."""
+    fold = grid.north_fold
+    assert fold is not None
+    added, image = grid.shape[0] - fold.through_centres, fields.flip(-2)[..., fold.partners]
+    both = functional.pad(fields, (0, 0, 0, added)) + sign * functional.pad(image, (0, 0, added, 0))
+    return both / math.sqrt(2)
 
 
 def _mirrored(axis: Axis) -> bool:
@@ -90,6 +116,8 @@ def _mirrored(axis: Axis) -> bool:
 def _period(axis: Axis) -> int:
     if axis.periodic:
         return axis.size
+    if axis.ends[1] == "fold":
+        return next_fast_len(round(2.2 * axis.size), real=True)
     return 2 * axis.size if _mirrored(axis) else next_fast_len(round(1.4 * axis.size), real=True)
 
 

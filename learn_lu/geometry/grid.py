@@ -12,6 +12,8 @@ from torch import Tensor
 from learn_lu.errors import InputError
 from learn_lu.geometry.axis import FACE_AFTER, FACE_BEFORE, Axis, Boundary, reflected_weights
 from learn_lu.geometry.matrices import identity_like
+from learn_lu.geometry.tripolar import NorthFold
+from learn_lu.kernels.dispatch import sweep
 from learn_lu.kernels.stencil import HALO, Stencil
 
 T = TypeVar("T")
@@ -26,6 +28,8 @@ class Grid:
     so axis `p` is dimension `-1 - p`. `mask` is True on water. Land may hold any finite value:
     no operator reads it.
     """
+
+    north_fold: NorthFold | None = None
 
     def __init__(self, axes: Sequence[Axis], mask: np.ndarray | None = None) -> None:
         self.axes = tuple(axes)
@@ -58,6 +62,9 @@ class Grid:
             for size, kind in zip(reversed(shape), kinds, strict=True)
         ]
         return Grid(axes, mask)
+
+    def with_mask(self, mask: np.ndarray) -> "Grid":
+        return Grid(self.axes, mask)
 
     def like(self, tensor: Tensor) -> Self:
         """This grid with its tables in the dtype and on the device of `tensor`."""
@@ -136,12 +143,21 @@ class Grid:
     def pad(self, fields: Tensor, *, odd: int | None = None, rank: int = 0) -> Tensor:
         """Add HALO ghost cells all round: wrapped, or mirrored at an edge.
 
-        The mirror of a wall across axis `odd` changes the sign. Over a pole, so do the components
-        of a tensor of odd `rank`.
+        The mirror of a wall across axis `odd` changes the sign. Over a pole or a northern fold,
+        so do the components of a tensor of odd `rank`.
         """
         for axis in reversed(range(self.ndim)):
             fields = self._extend(fields, axis, odd == axis, rank)
         return fields
+
+    def sweep(self, padded: Tensor, offsets: Tensor, carriers: Tensor) -> Tensor:
+        """Σ_q padded(x + offsets_q) carriers_q, from water alone: `kernels.interpolation`."""
+        wet = None
+        if self.has_land:
+            wet = self.cached("padded wet", lambda: self.pad(self.wet).floor())
+        if self.north_fold is not None:
+            offsets = self.north_fold.wrap(offsets)[0]
+        return sweep(padded, offsets, carriers, self.periodic, wet)
 
     def difference(self, fields: Tensor, axis: int, rank: int = 0) -> Tensor:
         """The fourth-order centred change per cell along one axis."""

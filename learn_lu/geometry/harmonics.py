@@ -33,6 +33,7 @@ class Harmonics(Basis):
         colatitude = (math.pi / 2 - grid.latitudes).clip(1e-8, math.pi - 1e-8)
         value, slope = sph_legendre_p_all(top, top, colatitude, diff_n=1)[:, :, : top + 1]
         water = float((grid.cell_areas() * grid.mask).sum()) / grid.radius**2
+        self.height = math.sqrt(water)
         scale = np.sqrt(water * np.where(n > 0, 2, 1))[:, None]
         unit = (scale / np.where(eigen > 0, eigen, np.inf)[:, None, None]).transpose(1, 0, 2)
         value, slope = value.transpose(1, 0, 2), slope.transpose(1, 0, 2)

@@ -10,7 +10,6 @@ from learn_lu.errors import InputError
 from learn_lu.geometry import matrices
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
-from learn_lu.kernels.dispatch import sweep
 
 # A cell squeezed below this share of its size is beyond what the grid can tell from a fold.
 LEAST_VOLUME = 0.02
@@ -94,9 +93,11 @@ class Map:
         for axis in range(self.grid.ndim):
             slope = self.grid.difference(fields, axis, rank)
             # Over a pole the latitude runs backwards, as if the slope had one more slot.
-            padded = self.grid.pad(slope, odd=axis, rank=rank + axis)
+            # Over a northern fold both axes do.
+            backwards = 1 if self.grid.north_fold else axis
+            padded = self.grid.pad(slope, odd=axis, rank=rank + backwards)
             length = (offsets[:, None, axis : axis + 1] / 2).expand_as(points[:, :, :1])
-            near = near + self._sweep(padded, points, length)[:, :, 0]
+            near = near + self.grid.sweep(padded, points, length)[:, :, 0]
         # Where a map comes in over an edge, slopes are taken downwind, and would amplify.
         shares = [s for s in (self.nearness, Coast.of(self.grid).offshore) if s is not None]
         if self.repeated is not None:
@@ -114,7 +115,7 @@ class Map:
             matrices.adjugate(grid.deformation(s * d, s * self.jacobian)) for s in GAUSS_POINTS
         ]
         carriers = torch.stack([matrices.apply(face, d / 2) for face in faces], 1)
-        return self._sweep(grid.pad(density), torch.stack(points, 1), carriers)
+        return self.grid.sweep(grid.pad(density), torch.stack(points, 1), carriers)
 
     def inverse(self) -> Tensor:
         """The displacement of T⁻¹, by Newton's method on d⁻¹ + d∘T⁻¹ = 0."""
@@ -147,14 +148,7 @@ class Map:
     def _read(self, fields: Tensor, rank: int) -> Tensor:
         points = self._landing.unsqueeze(1)
         padded = self.grid.pad(fields, rank=rank)
-        return self._sweep(padded, points, torch.ones_like(points[:, :, :1]))[:, :, 0]
-
-    def _sweep(self, padded: Tensor, points: Tensor, carriers: Tensor) -> Tensor:
-        grid = self.grid
-        wet = (
-            grid.cached("padded wet", lambda: grid.pad(grid.wet).floor()) if grid.has_land else None
-        )
-        return sweep(padded, points, carriers, grid.periodic, wet)
+        return self.grid.sweep(padded, points, torch.ones_like(points[:, :, :1]))[:, :, 0]
 
 
 def flow_displacement(w: Tensor, grid: Grid) -> Tensor:

@@ -39,6 +39,9 @@ class Sphere(Grid):
         lat = Axis(nlat, step, ("pole", "pole"), -math.pi / 2 + (0 if poles else step / 2))
         return Sphere(Axis(nlon, 2 * math.pi / nlon), lat, radius=radius)
 
+    def with_mask(self, mask: np.ndarray) -> "Sphere":
+        return Sphere(self.lon, self.lat, mask, self.radius)
+
     @property
     def spacings(self) -> list[float]:
         middle = math.cos(self.latitudes.mean())
@@ -85,25 +88,10 @@ class Sphere(Grid):
         return torch.stack([lon / self.lon.spacing, lat / self.lat.spacing], 1)
 
     def separations(self, origins: Tensor | slice = slice(None)) -> Tensor:
-        lon, lat = self.coordinates[:, self.wet > 0]
-        apart, sin, cos = lon - lon[origins, None], lat.sin(), lat.cos()
-        sin_from, cos_from = sin[origins, None], cos[origins, None]
-        east, inward = cos * apart.sin(), cos * apart.cos()
-        north = cos_from * sin - sin_from * inward
-        angle = torch.atan2(torch.hypot(east, north), sin_from * sin + cos_from * inward)
-        # Towards the antipode east and north both vanish, so they give the bearing alone.
-        bearing = torch.atan2(north, east)
-        return torch.stack([bearing.cos(), bearing.sin()]) * (self.radius * angle)
+        return great_circles(self.coordinates[:, self.wet > 0], origins, self.radius)
 
     def deformation(self, displacement: Tensor, jacobian: Tensor) -> Tensor:
-        """Great circles converge, so F is flat along d and a Jacobi field across it."""
-        step = displacement / self.radius
-        squared = (step * step).sum(1)[:, None, None] + 1e-12
-        angle = squared.sqrt()
-        eye = matrices.identity_like(jacobian)
-        across = angle.cos() * eye + angle.sin() / angle * jacobian
-        excess = (step[:, :, None] * (eye + jacobian - across)).sum(1, keepdim=True)
-        return across + step[:, :, None] * excess / squared
+        return curved_deformation(displacement / self.radius, jacobian)
 
     def realign(self, components: Tensor, offsets: Tensor, rank: int) -> Tensor:
         """Parallel transport along the great circle; Napier's analogy gives the angle."""
@@ -112,11 +100,7 @@ class Sphere(Grid):
         lon, lat = offsets[:, 0] * self.lon.spacing / 2, offsets[:, 1] * self.lat.spacing / 2
         middle = self.sin * lat.cos() + self.cos * lat.sin()
         turn = 2 * torch.atan2(lon.sin() * middle, lon.cos() * lat.cos())
-        cos, sin = turn.cos(), turn.sin()
-        rotation = torch.stack([cos, -sin, sin, cos], 1).unflatten(1, (2, 2))
-        for slot in range(rank):
-            components = matrices.apply(rotation, components, slot)
-        return components
+        return rotated(components, turn, rank)
 
     def _covariant(self, fields: Tensor, partials: list[Tensor], rank: int) -> list[Tensor]:
         grid = self.like(fields)
@@ -126,12 +110,12 @@ class Sphere(Grid):
                 "curvature",
                 lambda: grid.table(np.sin(self.latitudes)[:, None] * self._per_radian()),
             )
-            east = east + curvature * grid.wet * _turn(fields, rank)
+            east = east + curvature * grid.wet * turn_rate(fields, rank)
         for row in self._pole_rows():
             # On a pole the eastward derivative is 0/0, and L'Hôpital's rule gives this.
             slope = north[..., row, :]
             around = grid.cached("around", grid._around_pole)(slope) * -grid.sin[row]
-            east = east.select_scatter((around - _turn(slope, rank)) * grid.wet[row], -2, row)
+            east = east.select_scatter((around - turn_rate(slope, rank)) * grid.wet[row], -2, row)
         return [east, north]
 
     def _pole_rows(self) -> list[int]:
@@ -193,7 +177,43 @@ class Sphere(Grid):
         return Stencil(self.table(folded), -1 - axis)
 
 
-def _turn(components: Tensor, rank: int) -> Tensor | float:
+def great_circles(points: Tensor, origins: Tensor | slice, radius: float) -> Tensor:
+    """The way east and north from some `points` (lon or lat, point) to all, as (axis, from, to)."""
+    lon, lat = points
+    apart, sin, cos = lon - lon[origins, None], lat.sin(), lat.cos()
+    sin_from, cos_from = sin[origins, None], cos[origins, None]
+    east, inward = cos * apart.sin(), cos * apart.cos()
+    north = cos_from * sin - sin_from * inward
+    angle = torch.atan2(torch.hypot(east, north), sin_from * sin + cos_from * inward)
+    # Towards the antipode east and north both vanish, so they give the bearing alone.
+    bearing = torch.atan2(north, east)
+    return torch.stack([bearing.cos(), bearing.sin()]) * (radius * angle)
+
+
+def curved_deformation(step: Tensor, jacobian: Tensor) -> Tensor:
+    """F for a `step` in radians. Great circles converge, so across it F is a Jacobi field."""
+    squared = (step * step).sum(1)[:, None, None] + 1e-12
+    angle = squared.sqrt()
+    eye = matrices.identity_like(jacobian)
+    across = angle.cos() * eye + angle.sin() / angle * jacobian
+    excess = (step[:, :, None] * (eye + jacobian - across)).sum(1, keepdim=True)
+    return across + step[:, :, None] * excess / squared
+
+
+def rotated(components: Tensor, turn: Tensor, rank: int) -> Tensor:
+    """A tensor (batch, 2ʳ, *space) turned from x towards y by `turn` (batch, *space) radians."""
+    cos, sin = turn.cos(), turn.sin()
+    return in_frame(torch.stack([cos, -sin, sin, cos], 1).unflatten(1, (2, 2)), components, rank)
+
+
+def in_frame(frame: Tensor, components: Tensor, rank: int) -> Tensor:
+    """A tensor's components along the rows of an orthonormal `frame` (batch, 2, 2, *space)."""
+    for slot in range(rank):
+        components = matrices.apply(frame, components, slot)
+    return components
+
+
+def turn_rate(components: Tensor, rank: int) -> Tensor | float:
     """How the components of a tensor change per radian that it is turned anticlockwise."""
     total: Tensor | float = 0.0
     for slot in range(rank):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.errors import InputError
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import pull
 from learn_lu.geometry.spectral import basis_of
@@ -95,6 +96,12 @@ class Advection(Model):
             )
         grid, schema = grid.like(state), self.schema(grid)
         schema.split(state)  # Names the channels if some are missing.
+        turns = isinstance(grid, Curvilinear) and not grid.metric.is_aligned
+        if turns and self.velocity not in [field.names for field in schema.fields]:
+            raise InputError(
+                f"On a curvilinear grid the velocity {list(self.velocity)} must be one field. Give "
+                "its components one type in `tensors` (data.tensors), as in {'u,v': 'vector'}."
+            )
         steering = self._steering(state, schema, grid)
         if self.step is None:
             counts = (strain_rate(steering, grid) * dt / MOST_STRAIN).ceil().clamp(1, MOST_STEPS)
@@ -167,16 +174,21 @@ def _within_budget(new: Tensor, old: Tensor, map_: Departure) -> Tensor:
 
 
 def _smooth_vector(vector: Tensor, grid: Grid, width: float) -> Tensor:
-    basis = basis_of(grid)
-    if not isinstance(grid, Sphere):
-        return basis.smooth(vector, width)
+    if isinstance(grid, Curvilinear) and grid.metric.radius:
+        return grid.along_axes(_smooth_in_space(grid.east_north(vector), grid, width))
+    if isinstance(grid, Sphere):
+        return _smooth_in_space(vector, grid, width)
+    return basis_of(grid).smooth(vector, width)
+
+
+def _smooth_in_space(vector: Tensor, grid: Grid, width: float) -> Tensor:
     # East and north turn from cell to cell, so it is the components in 3-D that are averaged.
     frame = grid.cached("east and north in 3-D", lambda: _frame(grid))
-    smoothed = basis.smooth((vector[:, :, None] * frame).sum(1), width)
+    smoothed = basis_of(grid).smooth((vector[:, :, None] * frame).sum(1), width)
     return (smoothed[:, None] * frame).sum(2)
 
 
-def _frame(grid: Sphere) -> Tensor:
+def _frame(grid: Grid) -> Tensor:
     lon, lat = grid.coordinates
     east = torch.stack([-lon.sin(), lon.cos(), torch.zeros_like(lon)])
     north = torch.stack([-lat.sin() * lon.cos(), -lat.sin() * lon.sin(), lat.cos()])

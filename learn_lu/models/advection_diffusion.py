@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.errors import InputError
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import pull
 from learn_lu.geometry.sphere import Sphere
@@ -55,7 +56,7 @@ class AdvectionDiffusion(Model):
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         schema = self.schema(grid)
         has_slots = any(kind.rank for kind, _ in schema.split(state))
-        if self.diffusivity and has_slots and isinstance(grid, Sphere):
+        if self.diffusivity and has_slots and (isinstance(grid, Sphere) or _is_curved(grid)):
             raise InputError(
                 "On the sphere, advection_diffusion diffuses only scalars, densities and "
                 "n-vectors. Set diffusivity=0, or leave out the fields that have components."
@@ -87,7 +88,7 @@ class AdvectionDiffusion(Model):
         velocity = torch.where(grid.like(velocity).wet > 0, velocity, 0)
         if not velocity.isfinite().all():
             raise InputError("`velocity` is NaN or infinite over water. Fill or mask those cells.")
-        return velocity[None]
+        return grid.along_axes(velocity[None]) if isinstance(grid, Curvilinear) else velocity[None]
 
     def _diffuse(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         if not self.diffusivity:
@@ -106,7 +107,13 @@ class AdvectionDiffusion(Model):
         return runge_kutta(tendency, state, dt, count_steps(dt, longest))
 
 
+def _is_curved(grid: Grid) -> bool:
+    return isinstance(grid, Curvilinear) and grid.metric.radius is not None
+
+
 def _narrowest(grid: Grid) -> list[float]:
+    if isinstance(grid, Curvilinear):
+        return grid.metric.widths[:, grid.mask].min(1).tolist()
     if not isinstance(grid, Sphere):
         return grid.spacings
     highest = np.abs(grid.latitudes[~grid.on_pole]).max()

@@ -199,7 +199,7 @@ def _rows_beside_walls(grid: Grid) -> list[tuple[int, int, float]]:
 def _check_grid(grid: Grid) -> None:
     if not grid.is_plain_box:
         raise InputError(
-            "Thermal shallow water runs on a plane with no land, periodic or between walls. "
+            "Thermal shallow water runs on an even plane with no land, periodic or between walls. "
             "Pass periodic=('x', 'y') or periodic=('x',), or choose another model."
         )
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.sphere import Sphere
 
@@ -111,6 +112,9 @@ def place(grid: Grid) -> Tensor:
     def build() -> Tensor:
         if isinstance(grid, Sphere):
             return torch.stack([1 - grid.wet, grid.sin * grid.wet, grid.cos * grid.wet])
+        if isinstance(grid, Curvilinear) and grid.metric.radius:
+            lat = grid.coordinates[1]
+            return torch.stack([1 - grid.wet, lat.sin() * grid.wet, lat.cos() * grid.wet])
         return torch.stack([1 - grid.wet, 0 * grid.wet, 0 * grid.wet])
 
     return grid.cached("place", build)

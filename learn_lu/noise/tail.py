@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.geometry.coast import Coast
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.noise.memory import variance_rate
@@ -59,6 +60,9 @@ def synthesise(waves: Tensor, grid: Grid, vector: bool) -> Tensor:
 
 def analyse(fields: Tensor, grid: Grid, vector: bool) -> Tensor:
     basis = basis_of(grid)
+    if isinstance(grid, Curvilinear):
+        # Its waves are orthogonal when all cells count alike, and not by area.
+        fields = fields / grid.relative_area
     return basis.analyse_vector(fields) if vector else basis.analyse(fields)
 
 

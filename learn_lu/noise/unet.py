@@ -198,7 +198,7 @@ def _gain(raw: Tensor) -> Tensor:
 
 
 def _padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:
-    """Ghost cells on any scale: wrapped, mirrored, or from across the pole."""
+    """Ghost cells on any scale: wrapped, mirrored, or from across a pole or a northern fold."""
     for p, axis in reversed(list(enumerate(grid.axes))):
         dim = -1 - p
         ghosts = [fields.narrow(dim, 0, cells), fields.narrow(dim, -cells, cells)]
@@ -209,6 +209,9 @@ def _padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:
                 (x.roll(x.shape[-1] // 2, -1) if end == "pole" else x).flip(dim)
                 for x, end in zip(ghosts, axis.ends, strict=True)
             ]
+        if axis.ends[1] == "fold" and (fold := grid.north_fold):
+            shift = round((fold.pivot + 1) * fields.shape[-1] / fold.columns)
+            ghosts[1] = ghosts[1].flip(-1).roll(shift, -1)
         fields = torch.cat([channels_last(x) for x in (ghosts[0], fields, ghosts[1])], dim)
     return fields
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.geometry import matrices
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.pullback import pull
@@ -46,6 +47,10 @@ class Monge(Estimator):
         check_limits(self.tolerance, self.iterations)
 
     def check(self, schema: Schema, grid: Grid) -> None:
+        if isinstance(grid, Curvilinear):
+            raise InputError(
+                "`monge` solves by FFT and cannot take a curvilinear or uneven grid. Use `tensor`."
+            )
         find_density("monge", self.field, schema, grid)
         if grid.has_land:
             raise InputError("`monge` solves by FFT and cannot take land. Use `tensor` or `pot`.")

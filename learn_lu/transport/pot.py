@@ -55,7 +55,8 @@ class Sinkhorn(Estimator):
         if (cells := int(grid.mask.sum())) > MOST_CELLS:
             raise InputError(
                 f"`pot` takes at most {MOST_CELLS:,} cells, because its cost grows with their "
-                f"square; this grid has {cells:,}. Use `monge`, which finds the same map."
+                f"square; this grid has {cells:,}. Use `tensor`, or on an even grid with no land "
+                "`monge`, which finds the same map."
             )
 
     def __call__(
