@@ -170,6 +170,9 @@ class _Plan:
         sizes: Batch = {"start": len(states)} if self.starts else {}
         sizes |= {"lead": len(self.leads), "member": self.members}
         result = self.given.dataset(states.flatten(0, 2), sizes)
+        renamed: dict[Hashable, Hashable] = dict.fromkeys(self.starts, "start")
+        faces = self.given.on_faces(result, renamed | {self.member: "member"})
+        result = result.assign({name: x.transpose(*sizes, ...) for name, x in faces.items()})
         result["lead"] = ("lead", list(self.leads), {"long_name": "intervals since the start"})
         result["member"] = (
             np.arange(self.members) if self.member is None else data[self.member].data

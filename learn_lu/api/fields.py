@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,10 +17,12 @@ from learn_lu.limits import require_memory
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
 from learn_lu.reading.converting import in_units_of
+from learn_lu.reading.faces import Staggering, on_centres, without_faces
 from learn_lu.reading.layout import COMPONENTS, Edges, Layout
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source
+from learn_lu.reading.vectors import with_stated_frames
 from learn_lu.steps.applying import with_land_of_noise
 
 log = logging.getLogger(__name__)
@@ -33,7 +35,7 @@ class Fields:
     """The variables of a Dataset that a model names, on their grid."""
 
     data: xr.Dataset
-    #: Those variables alone, with NaN for whatever is missing.
+    #: Those variables alone, at the centres of the cells and with NaN for whatever is missing.
     named: xr.Dataset
     model: Model
     schema: Schema
@@ -45,9 +47,12 @@ class Fields:
     ) -> "Fields":
         """Boundaries that `edges` does not name come from `others`, or else from `data`."""
         stored = (d.attrs["boundaries"] for d in (*others, data) if "boundaries" in d.attrs)
-        layout = Layout.of(data.assign_attrs(boundaries=next(stored, None)), edges, ndim)
+        centres = without_faces(data).assign_attrs(boundaries=next(stored, None))
+        layout = Layout.of(centres, edges, ndim)
         schema = model.schema(layout.grid)
-        named = fields_without_sentinels(select(data, schema.names), layout.dims)
+        named = with_stated_frames(select(data, schema.names, layout=layout), schema)
+        named = fields_without_sentinels(named, layout.dims)
+        layout = layout.with_vectors(schema, {name: named[name].attrs for name in schema.names})
         return Fields(data, named, model, schema, layout.with_land_of(named))
 
     @staticmethod
@@ -71,7 +76,7 @@ class Fields:
     @property
     def attributes(self) -> dict[str, dict[str, Any]]:
         """Each field's, in the order of the channels."""
-        return {name: self.data[name].attrs for name in self.names}
+        return {name: self.named[name].attrs for name in self.names}
 
     def batch(self, *others: xr.Dataset) -> Batch:
         """The batch of these fields, spread over that of `others`."""
@@ -108,7 +113,8 @@ class Fields:
         layout.require_same(own, mine, theirs)
         other = other.drop_vars([n for n, c in other.coords.items() if set(c.dims) & set(own.dims)])
         for dim, stored, wanted in zip(own.dims, own.orderings, layout.orderings, strict=True):
-            index = stored.inward[wanted.outward]
+            # A row past a northern fold is never read.
+            index = stored.inward.take(wanted.outward, mode="clip")
             if not np.array_equal(index, range(other.sizes[dim])):
                 other = other.isel({dim: index})
         renamed = {old: new for old, new in zip(own.dims, layout.dims, strict=True) if old != new}
@@ -146,13 +152,36 @@ class Fields:
         result = self.layout.dataset(state, self.names, batch)
         for name in self.names:
             values = result[name].astype(precision(self.data[[name]]), copy=False)
-            result[name] = values.assign_attrs(self.data[name].attrs)
+            result[name] = values.assign_attrs(self.named[name].attrs)
         return result
+
+    def on_faces(
+        self, new: xr.Dataset, renamed: Mapping[Hashable, Hashable] | None = None
+    ) -> dict[str, xr.Variable]:
+        """The fields that the caller has off the centres, with the change that `new` makes to them.
+
+        In `new`, some of the other dimensions may be `renamed`.
+        """
+        if (staggering := Staggering.of(self.data)) is None:
+            return {}
+        fields, names = {}, renamed or {}
+        for name in self.names:
+            old, centred = (
+                xr.Variable([names.get(d, d) for d in x.dims], x.values, x.attrs)
+                for x in (self.data[name], self.named[name])
+            )
+            if set(old.dims) & set(staggering.axes):
+                change = new[name].variable - centred
+                moved = staggering.changed(old, change, self.layout)
+                fields[name] = moved.astype(new[name].dtype)
+        return fields
 
     def replaced(self, state: Tensor, batch: Batch) -> xr.Dataset:
         """The caller's Dataset with new values. Its other variables, land and gaps stay."""
         new, result = self.dataset(state, batch), self.data.copy()
-        for name in self.names:
+        on_faces = self.on_faces(new)
+        result.update(on_faces)
+        for name in (name for name in self.names if name not in on_faces):
             old = self.data[name].variable
             values = new[name].variable.transpose(..., *old.dims)
             if (missing := self.named[name].variable.isnull().compute()).any():
@@ -175,13 +204,16 @@ def displacements(maps: Source) -> xr.Dataset:
     return data[names]
 
 
-def select(data: xr.Dataset, names: Sequence[str], label: str = "The data") -> xr.Dataset:
+def select(
+    data: xr.Dataset, names: Sequence[str], label: str = "The data", layout: Layout | None = None
+) -> xr.Dataset:
+    """These variables, at the centres of the cells."""
     if missing := [name for name in names if name not in data.data_vars]:
         raise InputError(
             f"{label} have no variable {missing[0]!r}; they hold {list(data.data_vars)}. "
             "Rename it, or change `tensors`."
         )
-    chosen = data[list(names)]
+    chosen = on_centres(data, names, layout)[list(names)]
     if 0 in chosen.sizes.values():
         raise InputError(f"{label} are empty, with sizes {dict(chosen.sizes)}. Select more.")
     return chosen

@@ -1,6 +1,7 @@
 """Perturb an ensemble once, as a filter does between its forecast and its analysis."""
 
 import logging
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from learn_lu.api.arguments import duration, model_for, seed_from
 from learn_lu.api.fields import Batch, Fields, precision
+from learn_lu.api.sea_floor import within_own_land
 from learn_lu.assimilation.position_inflation import inflate_positions
 from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import InputError
 from learn_lu.formats import noise_file
+from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.kernels.devices import choose_device
 from learn_lu.noise.memory import GaussianDraws
@@ -58,7 +61,7 @@ def inflate(
 ) -> xr.Dataset:
     """Pull each member back by its own random map x + a dt + Σ e_i Δη_i.
 
-    Any other dimension, such as levels, shares the member's map.
+    Any other dimension, such as levels, shares the member's map. Each level keeps its own land.
 
     Args:
         ensemble: Fields with a dimension `member`.
@@ -85,54 +88,72 @@ def inflate(
         )
     stored, data = noise_file.as_noise(noise), open_any(ensemble)
     edges = Edges(periodic, walls, open_edges)
-    given = Fields.for_noise(data, model_for(tensors, model), edges, stored)
-    cycle = daily_cycle_for(stored, given.attributes, given.layout)
-    batch = _members_last(given)
-    member, size = list(batch.items())[-1]
-    state = given.read(batch, precision(given.named), copies=WORKING_COPIES)
-    state = state.to(choose_device(device))
-    how = {"scheme": scheme, "on_fold": on_fold}
-    transport = perturbation_from(stored, given.layout, given.model, state, **how)
-    random = transport.noise
-    step = (
-        random.interval
-        if dt is None
-        else duration(dt, "dt", zero=True, units=time_units_of(stored))
-    )
-
-    clock = _clock(given.named, stored, batch, state)
-    began = None if clock is None else (clock - step) % DAY
-
-    def daily(time: Tensor | None) -> Tensor | int:
-        return 0 if cycle is None or time is None else at_time_of_day(cycle.to(state), time)
-
-    def beside(fields: Source, argument: str, *, difference: bool = False) -> Tensor:
-        dtype = precision(given.named)
-        return given.read_beside(fields, argument, batch, dtype, difference=difference).to(state)
-
-    past = _recall(data, memory, (size, random.size), state)
-    whole, state = state, state - daily(clock)
-    if stretch:
-        widening = stretch, given.model, random.grid, transport.folds
-        state = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
+    whole = Fields.for_noise(data, model_for(tensors, model), edges, stored)
+    chosen, how = seed_from(seed), {"scheme": scheme, "on_fold": on_fold}
     if last_error is None and memory is not False:
-        last_error = _last_perturbation(given)
-    error = None if last_error is None else beside(last_error, "last_error", difference=True)
-    earlier = None if before is None else beside(before, "before") - daily(began)
-    members = Members(state, past, began, last_error=error)
-    # Every group of members draws the same numbers, so all levels share a member's map.
-    draws = GaussianDraws.seeded(seed_from(seed), [0] * (len(state) // size), size, state.device)
-    if step:
-        members = perturb_settled(transport, members, draws, step, centre=centre, before=earlier)
-    transport.folds.report()
+        last_error = _last_perturbation(whole)
 
-    result = given.replaced(transport.bounded(members.state + daily(clock), whole), batch)
-    if memory is not False and members.memory is not None:
-        result[MEMORY] = ((member, MEMORY_DIM), members.memory[:size].cpu().numpy())
-    if memory is not False and members.last_error is not None:
-        carried = given.dataset(members.last_error, batch)
-        result = result.assign({LAST_ERROR + name: carried[name].variable for name in given.names})
-    return result
+    def inflated(given: Fields, pick: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+        cycle = daily_cycle_for(stored, given.attributes, given.layout)
+        batch = _members_last(given)
+        member, size = list(batch.items())[-1]
+        state = given.read(batch, precision(given.named), copies=WORKING_COPIES)
+        state = state.to(choose_device(device))
+        alike = _same_maps(stored, whole, given)
+        transport = perturbation_from(alike, given.layout, given.model, state, **how)
+        random = transport.noise
+        step = (
+            random.interval
+            if dt is None
+            else duration(dt, "dt", zero=True, units=time_units_of(stored))
+        )
+
+        clock = _clock(given.named, stored, batch, state)
+        began = None if clock is None else (clock - step) % DAY
+
+        def daily(time: Tensor | None) -> Tensor | int:
+            return 0 if cycle is None or time is None else at_time_of_day(cycle.to(state), time)
+
+        def beside(fields: Source, argument: str, *, difference: bool = False) -> Tensor:
+            dtype, some = precision(given.named), pick(open_any(fields))
+            return given.read_beside(some, argument, batch, dtype, difference=difference).to(state)
+
+        past = _recall(given.data, memory, (size, random.size), state)
+        with_cycle, state = state, state - daily(clock)
+        if stretch:
+            widening = stretch, given.model, random.grid, transport.folds
+            state = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
+        error = None if last_error is None else beside(last_error, "last_error", difference=True)
+        earlier = None if before is None else beside(before, "before") - daily(began)
+        members = Members(state, past, began, last_error=error)
+        # Every group of members draws the same numbers, so all levels share a member's map.
+        draws = GaussianDraws.seeded(chosen, [0] * (len(state) // size), size, state.device)
+        if step:
+            members = perturb_settled(
+                transport, members, draws, step, centre=centre, before=earlier
+            )
+        transport.folds.report()
+
+        result = given.replaced(transport.bounded(members.state + daily(clock), with_cycle), batch)
+        if memory is not False and members.memory is not None:
+            result[MEMORY] = ((member, MEMORY_DIM), members.memory[:size].cpu().numpy())
+        if memory is not False and members.last_error is not None:
+            carried = given.dataset(members.last_error, batch)
+            result = result.assign(
+                {LAST_ERROR + name: carried[name].variable for name in given.names}
+            )
+        return result
+
+    return within_own_land(whole, inflated)
+
+
+def _same_maps(noise: xr.Dataset, whole: Fields, part: Fields) -> xr.Dataset:
+    """A noise whose tails are as large on the smaller sea of a `part` as on the `whole`."""
+    tails = [name for name in noise.data_vars if str(name).endswith("tail_amplitude")]
+    if part is whole or not tails:
+        return noise
+    factor = basis_of(whole.layout.grid).height / basis_of(part.layout.grid).height
+    return noise.assign({name: factor * noise[name] for name in tails})
 
 
 def _last_perturbation(given: Fields) -> xr.Dataset | None:

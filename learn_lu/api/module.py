@@ -28,7 +28,8 @@ class LocationPerturbation(nn.Module):
 
     States are (..., channel, *space): channels in the order of `tensors`, and space in the order
     of the noise's own coordinates. `a` and `e` are parameters, frozen until `requires_grad_()` is
-    called. Their axes ascend, whatever the order of the noise's coordinates.
+    called. Their axes ascend, whatever the order of the noise's coordinates. On a curvilinear
+    grid, they and the state's vectors follow the grid's axes, at the centres of its cells.
 
     The module remembers the noise and the last perturbation from call to call; `reset` starts new
     members. Its `state_dict` holds both, so a restored module goes on bit for bit if it is given
@@ -53,9 +54,10 @@ class LocationPerturbation(nn.Module):
         super().__init__()
         stored = noise_file.as_noise(noise)
         drift, edges = stored[["a"]], Edges(periodic, walls, open_edges)
-        self._layout = Layout.of(drift, edges, stored.sizes["component"]).with_land_of(drift)
+        layout = Layout.of(drift, edges, stored.sizes["component"]).with_land_of(drift)
         dynamics, self._time_units = model_for(tensors, model), time_units_of(stored)
-        self.names = dynamics.schema(self._layout.grid).names
+        schema = dynamics.schema(layout.grid)
+        self.names, self._layout = schema.names, replace(layout, along_grid=schema.fields)
         random = noise_file.decode(stored, self._layout, self.names)
         self.a, self.e = (nn.Parameter(x, requires_grad=False) for x in (random.a, random.e))
         for name in _REMEMBERED:
@@ -109,7 +111,8 @@ class LocationPerturbation(nn.Module):
         self.memory = None if self._transport.noise.is_white else members.memory
         # Detached, or one call's graph would reach into the backward pass of the next.
         self.last_error = None if members.last_error is None else members.last_error.detach()
-        return self._reorder(members.state.where(wet, rows), "outward").reshape(state.shape)
+        moved = self._layout.for_caller(members.state.where(wet, rows), self.names)
+        return self._reorder(moved, "outward").reshape(state.shape)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """What is remembered has no shape until it is known, and may be absent."""

@@ -1,5 +1,6 @@
 """Move fields by given maps, and invert those."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from learn_lu.api.arguments import model_for
 from learn_lu.api.fields import Fields, displacements, precision
+from learn_lu.api.sea_floor import within_own_land
 from learn_lu.fit.series import CHUNK_VALUES
 from learn_lu.formats.maps_file import in_length_units
 from learn_lu.geometry import pullback as geometry
@@ -89,20 +91,24 @@ def _move(
     inverse: bool = False,
 ) -> xr.Dataset:
     shifts, place = displacements(maps), choose_device(device)
-    given = Fields.of(open_any(fields), model, edges, len(shifts.data_vars), shifts)
-    shifts = given.beside(shifts, "the fields", "the maps")
-    shifts = in_length_units(shifts, given.layout)
-    layout, batch, dtype = given.layout, given.batch(shifts), precision(given.named, shifts)
-    state = given.read(batch, dtype)
-    d = layout.read(shifts, layout.displacement_names, batch, dtype)
+    whole = Fields.of(open_any(fields), model, edges, len(shifts.data_vars), shifts)
+    shifts = in_length_units(whole.beside(shifts, "the fields", "the maps"), whole.layout)
 
-    moved, size = [], _chunk_size(state)
-    for part, shift in zip(state.split(size), d.split(size), strict=True):
-        by = Map(shift.to(place), layout.grid).inverse() if inverse else shift.to(place)
-        moved.append(_pull(given, part.to(place), by, folds).cpu())
+    def work(given: Fields, pick: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+        layout, own = given.layout, pick(shifts)
+        batch, dtype = given.batch(own), precision(given.named, own)
+        state = given.read(batch, dtype)
+        d = layout.read(own, layout.displacement_names, batch, dtype)
+        moved, size = [], _chunk_size(state)
+        for part, shift in zip(state.split(size), d.split(size), strict=True):
+            by = Map(shift.to(place), layout.grid).inverse() if inverse else shift.to(place)
+            moved.append(_pull(given, part.to(place), by, folds).cpu())
+        return given.replaced(torch.cat(moved), batch)
+
+    result = within_own_land(whole, work)
     folds.report()
-    coords = {name: c.variable for name, c in shifts.coords.items() if name not in given.data}
-    return given.replaced(torch.cat(moved), batch).assign_coords(coords)
+    coords = {name: c.variable for name, c in shifts.coords.items() if name not in whole.data}
+    return result.assign_coords(coords)
 
 
 def _pull(given: Fields, state: Tensor, d: Tensor, folds: Folds) -> Tensor:

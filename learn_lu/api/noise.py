@@ -17,6 +17,7 @@ from learn_lu.limits import require_memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain, draw_modes
 from learn_lu.reading.axes import find_axes
+from learn_lu.reading.faces import on_centres
 from learn_lu.reading.layout import Edges, Layout, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels
@@ -107,7 +108,7 @@ def load_noise(path: str | os.PathLike[str]) -> NoiseDataset:
 
 
 def _layout_of(like: Source, edges: Edges) -> tuple[Layout, str]:
-    data = open_any(like)
+    data = on_centres(open_any(like))
     layout, units = Layout.of(data, edges), time_units_in(data)
     fields = [name for name, array in data.data_vars.items() if set(layout.dims) <= set(array.dims)]
     if fields:
@@ -120,7 +121,7 @@ def _vectors(given: Any, name: str, leading: Sequence[str], layout: Layout) -> T
     """(*leading, component, *space) on the grid, from that shape or one without space."""
     dims, ndim = (*leading, "component", *layout.dims), len(layout.dims)
     if isinstance(given, xr.DataArray) and set(dims) == set(given.dims):
-        points = {dim: c.values for dim, c in layout.coords.items() if dim in given.coords}
+        points = {dim: c.values for dim, c in layout.coords.items() if dim in given.indexes}
         given = given.transpose(*dims).reindex(points, method="nearest", tolerance=1e-4)
     try:
         values = np.asarray(given, dtype=np.float64)
@@ -133,7 +134,8 @@ def _vectors(given: Any, name: str, leading: Sequence[str], layout: Layout) -> T
             f"Expected `{name}` over {dims}, with {ndim} components and space {layout.shape} "
             f"or none; got the shape {np.shape(given)}."
         )
-    return layout.tensor(values, [name] * ndim) * layout.grid.wet
+    vectors = layout.tensor(values, [name] * ndim) * layout.grid.wet
+    return layout.along_axes(vectors, layout.displacement_names)
 
 
 def _stated(

@@ -5,8 +5,10 @@ import xarray as xr
 from learn_lu.api.matching import at_lead, on_points_of, truths_for_scores
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import find_dim, role_of
+from learn_lu.reading.cells import require_same_places
 from learn_lu.reading.converting import in_units_of
 from learn_lu.reading.coverage import Coverage
+from learn_lu.reading.faces import on_centres
 from learn_lu.reading.levels import on_shared_levels
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels
@@ -25,8 +27,11 @@ def score(ensemble: Source, truth: Source) -> xr.Dataset:
     lead, and on the levels that both have. It is converted to the forecasts' units. Times and
     cells where it has no value have no weight. A truth without times is matched by its dimensions.
     """
-    forecasts, truths = on_shared_levels(*_shared(open_any(ensemble), open_any(truth)))
+    forecasts, truths = on_shared_levels(
+        *_shared(on_centres(open_any(ensemble)), on_centres(open_any(truth)))
+    )
     truths = on_points_of(in_units_of(truths, forecasts, "the truth", "the ensemble"), forecasts)
+    require_same_places(forecasts, truths, "The ensemble", "the truth")
     forecasts, truths = _with_missing_as_nan(forecasts, truths)
     lead = find_dim(forecasts, "lead")
     if lead is None:

@@ -76,7 +76,9 @@ def encode(
     rate, root = _per(length, time_units, "-1"), _per(length, time_units, "-1/2")
 
     def field(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
-        return xr.Variable((*dims, *layout.dims), layout.restore(values), _named(name, units))
+        moves = noise.vector and dims[-1] == "component"
+        restored = layout.restore(values, layout.displacement_names if moves else ())
+        return xr.Variable((*dims, *layout.dims), restored, _named(name, units))
 
     def table(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
         return xr.Variable(dims, values.detach().cpu().numpy(), _named(name, units))
@@ -139,7 +141,9 @@ def decode(
                 f"The noise's {name!r} is NaN or infinite in {lost:,} cells where the fields have "
                 "values, so their land masks differ. Mask the fields there, or fit the noise again."
             )
-        return grid.table(np.where(grid.mask, values, 0))
+        moves = vector and dims[-1] == "component"
+        found = grid.table(np.where(grid.mask, values, 0))
+        return layout.along_axes(found, layout.displacement_names if moves else ())
 
     def table(name: str, least: float = -np.inf) -> Tensor:
         values = data[name].values

@@ -69,10 +69,11 @@ class PairsStore:
 
     def __init__(self, data: xr.Dataset, like: Tensor) -> None:
         self.data, self._like = data, like
-        self.layout = Layout.of(self.data).with_land(self.data["land"])
-        self.grid = self.layout.grid.like(like)
+        layout = Layout.of(self.data).with_land(self.data["land"])
+        self.grid = layout.grid.like(like)
         self.schema = Schema.parse(json.loads(self.data.attrs["tensors"]), self.grid.ndim)
         self.names = self.schema.names
+        self.layout = layout.with_vectors(self.schema, self.fields)
         self.interval = float(self.data.attrs["interval"])
         self.time = self.data["time"]
         self.clock = time_of_day(self.time)

@@ -21,6 +21,7 @@ from learn_lu.steps.record import required_path
 # keep theirs.
 _ADDED_KEYS = {
     ("data", "infer_missing"): True,
+    ("data", "vectors"): None,
     ("noise", "hybrid"): False,
     **{("noise", key): True for key in ("map", "remainder", "last_error", "bounds")},
 }

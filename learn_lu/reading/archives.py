@@ -9,10 +9,16 @@ import xarray as xr
 
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import role_of
-from learn_lu.reading.backends import Part, open_parts
+from learn_lu.reading.backends import Part
 from learn_lu.reading.dates import as_dates
 from learn_lu.reading.merging import Piece, join_pieces, sort_unique
-from learn_lu.reading.opening import assemble, chosen_names, extract, obstacle_to_reading
+from learn_lu.reading.opening import (
+    assemble,
+    chosen_names,
+    extract,
+    obstacle_to_reading,
+    open_centred,
+)
 from learn_lu.reading.selection import listing
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import MONTH, MONTH_SLACK, calendar_of, elapsed
@@ -51,7 +57,7 @@ def open_forecasts(
     """
     if isinstance(interval, bool) or not isinstance(interval, Real) or not 0 < interval < math.inf:
         raise InputError(f"`interval` must be a positive number of seconds, not {interval!r}.")
-    parts = open_parts(source)
+    parts = open_centred(source, variables)
     arrays = [_gather(parts, name, float(interval)) for name in chosen_names(parts, variables)]
     choices = {"level": level, "member": member, "region": region, "coarsen": coarsen}
     data = assemble(arrays, **choices, infer_missing=infer_missing)

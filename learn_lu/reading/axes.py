@@ -1,12 +1,13 @@
 """Which dimension is which: by CF attributes first, then by the usual names."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import cftime
+import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
@@ -15,6 +16,8 @@ from learn_lu.reading.dates import claims_dates
 from learn_lu.units import is_length, stated
 
 Role = Literal["lon", "lat", "x", "y", "z", "time", "member", "lead"]
+#: The coordinate that holds each cell's area, on a grid whose cells vary.
+CELL_AREA = "cell_area"
 
 # `start` and `lead` are cut from a time axis and may inherit its attributes.
 _OWN_NAMES: dict[str, Role | None] = {
@@ -26,6 +29,8 @@ _OWN_NAMES: dict[str, Role | None] = {
 }
 _STANDARD_NAMES: dict[str, Role] = {
     "realization": "member",
+    "grid_longitude": "x",
+    "grid_latitude": "y",
     "forecast_period": "lead",
     "forecast_reference_time": "time",
 }
@@ -39,10 +44,10 @@ _CF_KEYS: dict[str, Role] = {
     "time": "time",
 }
 _USUAL_NAMES: dict[Role, str] = {
-    "lon": r"(g\d_|nav_|x)?lon(g|gitude)?s?(_?\d+|_rho|_[uvt])?|x[tu]_ocean",
-    "lat": r"(g\d_|nav_|x)?lat(itude)?s?(_?\d+|_rho|_[uvt])?|y[tu]_ocean",
-    "x": r"n?x|x[cghqtu]|x_\w+|xi_\w+|n?i|west_east|easting",
-    "y": r"n?y|y[cghqtv]|y_\w+|eta_\w+|n?j|south_north|northing",
+    "lon": r"(g\d_|nav_|x|geo)?lon(g|gitude)?s?(_?\d+|_rho|_[uvt])?|x[tu]_ocean",
+    "lat": r"(g\d_|nav_|x|geo)?lat(itude)?s?(_?\d+|_rho|_[uvt])?|y[tu]_ocean",
+    "x": r"n?x|x[cghqtu]|x_\w+|xi_\w+|n?i|west_east(_stag)?|easting|rlon|nlon",
+    "y": r"n?y|y[cghqtv]|y_\w+|eta_\w+|n?j|south_north(_stag)?|northing|rlat|nlat",
     "z": r"n?z|z[cflt]|z_\w+|[pmn]?lev(el)?s?|\w+_level|lv_\w+|depth\w*|height\w*|altitude"
     r"|isobaric\w*|pressure|layer|sigma|s_rho|s_w|bottom_top|st_ocean",
     "time": r"n?t|times?|time_?(\d+|step|counter)|(valid|ocean|init|forecast_reference)_time"
@@ -50,17 +55,17 @@ _USUAL_NAMES: dict[Role, str] = {
     "member": r"number|realizations?|members|ens(emble)?(_?member)?|member_id",
     "lead": r"step|lead_?time|prediction_timedelta|forecast_?(period|hour|time\d)|fh(ou)?r",
 }
-_REGRID = (
-    "learn-lu needs a latitude-longitude or Cartesian grid with one coordinate for each "
-    "dimension. Regrid first, for example with `cdo remapbil,r360x180 in.nc out.nc` or xESMF."
-)
+# Positions of faces, corners and vertices, in NEMO, ROMS, MOM6, WRF, POP and CMIP.
+_OFF_CENTRE = r".*_(u|v|f|c|psi)|ul(ong?|at)|.*(bounds|bnds|vertices).*"
+_REGRID = "Regrid first, for example with `cdo remapbil,r360x180 in.nc out.nc` or xESMF."
 
 
 @dataclass(frozen=True)
 class Axes:
     """The names of a Dataset's own dimensions; None where it has no such axis.
 
-    `spherical` says that `x` holds longitudes and `y` latitudes.
+    `spherical` says that `x` holds longitudes and `y` latitudes. On a curvilinear grid they do
+    not, and two variables over both give the `positions`.
     """
 
     x: str
@@ -68,6 +73,7 @@ class Axes:
     z: str | None
     time: str | None
     spherical: bool
+    positions: tuple[Hashable, Hashable] | None = None
 
 
 def find_axes(ds: xr.Dataset | xr.DataArray) -> Axes:
@@ -75,6 +81,9 @@ def find_axes(ds: xr.Dataset | xr.DataArray) -> Axes:
 
     Dimensions named `lat` and `lon` that carry no values count as a plane.
     """
+    if positions := find_positions(ds):
+        up, across = _horizontal_dims(ds, positions[0])
+        return Axes(across, up, None, find_dim(ds, "time"), False, positions)
     _refuse_irregular_grid(ds)
     x, y = find_dim(ds, "lon", "x"), find_dim(ds, "lat", "y")
     if x is None:
@@ -94,6 +103,70 @@ def find_axes(ds: xr.Dataset | xr.DataArray) -> Axes:
     return Axes(x=x, y=y, z=find_dim(ds, "z"), time=find_dim(ds, "time"), spherical=spherical)
 
 
+def find_positions(ds: xr.Dataset | xr.DataArray) -> tuple[Hashable, Hashable] | None:
+    """The 2-D longitude and latitude of the cells' centres, if it is they that define the grid.
+
+    They do not where they repeat 1-D ones, or label a plane that claims to be no map projection.
+    """
+    pairs = position_pairs(ds)
+    if not pairs:
+        return None
+    lon, lat = min(pairs, key=lambda pair: bool(re.fullmatch(_OFF_CENTRE, str(pair[0]).lower())))
+    dims = _horizontal_dims(ds, lon)
+    if is_projected(ds, dims):
+        variables = [*_variables(ds).values(), ds]
+        declared = CELL_AREA in ds.coords or any(
+            "grid_mapping" in v.attrs or v.attrs.get("standard_name") == "projection_x_coordinate"
+            for v in variables
+        )
+        return (lon, lat) if declared else None
+    if all(dim in ds.coords and role_of(ds, dim) in ("lat", "lon") for dim in dims):
+        # A tripolar grid departs from its nominal latitudes in the north alone.
+        edges = {dims[0]: [0, -1]}
+        misses = [
+            (
+                ds[name].variable.isel(edges)
+                - ds[dims[axis]].variable.isel(edges, missing_dims="ignore")
+                + 180
+            )
+            % 360
+            - 180
+            for axis, name in enumerate((lat, lon))
+        ]
+        if not any((np.abs(miss) > 0.01).any() for miss in misses):
+            return None
+    return lon, lat
+
+
+def position_pairs(ds: xr.Dataset | xr.DataArray) -> list[tuple[Hashable, Hashable]]:
+    """Each longitude that varies over two dimensions of space, with its latitude."""
+    variables = _variables(ds)
+    lons, lats = (
+        sorted((n for n, v in variables.items() if v.ndim > 1 and _locates(ds, n, role)), key=str)
+        for role in ("lon", "lat")
+    )
+    pairs = []
+    for lon in lons:
+        alike = [lat for lat in lats if variables[lat].dims == variables[lon].dims]
+        if alike and len(_horizontal_dims(ds, lon)) == 2:
+            twin = re.sub("lon(gitude|g)?", "lat", str(lon).lower())
+            named = (n for n in alike if str(n).lower().replace("latitude", "lat") == twin)
+            pairs.append((lon, next(named, alike[0])))
+    return pairs
+
+
+def _horizontal_dims(ds: xr.Dataset | xr.DataArray, position: Hashable) -> list[str]:
+    """Those of a 2-D position as y and x: by their roles, or else in the order that they have."""
+    roles = {str(dim): role_of(ds, dim) for dim in _variables(ds)[position].dims}
+    dims = [dim for dim, role in roles.items() if role in (None, "x", "y", "lon", "lat")]
+    swapped = len(dims) == 2 and roles[dims[0]] in ("x", "lon") and roles[dims[1]] in ("y", "lat")
+    return dims[::-1] if swapped else dims
+
+
+def _variables(ds: xr.Dataset | xr.DataArray) -> Mapping[Hashable, xr.Variable]:
+    return ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
+
+
 def find_dim(ds: xr.Dataset | xr.DataArray, *roles: Role) -> str | None:
     """The one dimension that plays any of `roles`, or None."""
     found = [str(dim) for dim in ds.dims if role_of(ds, dim) in roles]
@@ -108,8 +181,7 @@ def find_dim(ds: xr.Dataset | xr.DataArray, *roles: Role) -> str | None:
 
 def role_of(ds: xr.Dataset | xr.DataArray, name: Hashable) -> Role | None:
     """What the dimension or coordinate `name` measures, if that can be told."""
-    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
-    return role_by_description(name, variables.get(name))
+    return role_by_description(name, _variables(ds).get(name))
 
 
 def role_by_description(name: Hashable, variable: xr.Variable | None) -> Role | None:
@@ -127,7 +199,7 @@ def role_by_description(name: Hashable, variable: xr.Variable | None) -> Role | 
     units = text.get("units", "").lower()
     if role in ("lon", "lat") and re.fullmatch(r"k?m|(kilo)?met(er|re)s?", units):
         return "x" if role == "lon" else "y"
-    if role in ("x", "y") and units.startswith("deg"):
+    if role in ("x", "y") and units.startswith("deg") and not _is_rotated(name, text):
         return "lon" if role == "x" else "lat"
     if role is None and variable is not None:
         if claims_dates(text) or _holds_dates(variable):
@@ -141,6 +213,11 @@ def is_projected(ds: xr.Dataset | xr.DataArray, dims: Sequence[Hashable]) -> boo
     """Whether x and y are among `dims` as distances, which makes any latitudes mere labels."""
     roles = {role_of(ds, d) for d in dims if d in ds.coords and is_length(stated(ds[d].attrs))}
     return roles >= {"x", "y"}
+
+
+def _is_rotated(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    rotated = ("rlon", "rlat", "grid_longitude", "grid_latitude")
+    return name in rotated or attrs.get("standard_name") in rotated
 
 
 def _holds_dates(variable: xr.Variable) -> bool:
@@ -166,10 +243,14 @@ def _role_by_name(name: str) -> Role | None:
 
 
 def _refuse_irregular_grid(ds: xr.Dataset | xr.DataArray) -> None:
-    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
+    variables = _variables(ds)
     for name, variable in variables.items():
-        if name == "rlon" or variable.attrs.get("standard_name") == "grid_longitude":
-            raise InputError(f"The data are on a rotated-pole grid ({name!r}). {_REGRID}")
+        if _is_rotated(name, variable.attrs):
+            raise InputError(
+                f"The data are on a rotated-pole grid ({name!r}), but do not say where its pole "
+                "is. Keep the variable that `grid_mapping` names, or add 2-D latitudes and "
+                "longitudes."
+            )
     lons, lats = (
         [name for name, v in variables.items() if v.ndim and _locates(ds, name, role)]
         for role in ("lon", "lat")
@@ -181,11 +262,8 @@ def _refuse_irregular_grid(ds: xr.Dataset | xr.DataArray) -> None:
         return
     where = f"{lats[0]!r} and {lons[0]!r} vary over {lon.dims}"
     if lon.ndim > 1:
-        roms = any(str(dim).startswith("xi_") for dim in lon.dims)
-        kind = "curvilinear, staggered ROMS" if roms else "curvilinear"
         raise InputError(
-            f"The data are on a {kind} grid: {where}. {_REGRID} If the grid is even in its own "
-            "projection, give x and y their values and units of length to make it a plane."
+            f"The grid needs positions over the same two dimensions: {where}. {_REGRID}"
         )
     if lon.dims == lat.dims:
         fields = ds.data_vars.values() if isinstance(ds, xr.Dataset) else [ds]

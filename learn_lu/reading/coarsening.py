@@ -8,7 +8,11 @@ import xarray as xr
 from scipy import sparse
 
 from learn_lu.errors import InputError
+from learn_lu.geometry.metric import angles_of, unit_vectors
+from learn_lu.reading.axes import CELL_AREA, find_positions
+from learn_lu.reading.cells import CELL_SIZES, area_coordinate, points_of, position_coordinates
 from learn_lu.reading.regions import is_full_circle
+from learn_lu.reading.seams import Seams
 
 
 def coarsen_grid(data: xr.Dataset, factor: Any) -> xr.Dataset:
@@ -35,7 +39,10 @@ def coarsen_grid(data: xr.Dataset, factor: Any) -> xr.Dataset:
             f"by {factor}. Set `coarsen` (data.coarsen) to one of: "
             f"{', '.join(map(str, fitting[:20] or [1]))}; or cut a `region` (data.region)."
         )
-    weights, coords = [], {name: c.variable for name, c in data.coords.items() if name not in dims}
+    if find_positions(data):
+        return _in_blocks(data, int(factor))
+    fine = (*dims, *CELL_SIZES)
+    weights, coords = [], {name: c.variable for name, c in data.coords.items() if name not in fine}
     for dim in dims:
         centres, matrix = _remapping(dim, points[dim], int(factor))
         weights.append(matrix)
@@ -52,6 +59,33 @@ def coarsen_grid(data: xr.Dataset, factor: Any) -> xr.Dataset:
             meta = np.empty((0,) * array.ndim, array.dtype)
             values = values.map_blocks(_average, *weights, chunks=chunks, meta=meta)
         fields[name] = (array.dims, values, array.attrs)
+    return xr.Dataset(fields, coords, data.attrs)
+
+
+def _in_blocks(data: xr.Dataset, factor: int) -> xr.Dataset:
+    """Join the cells of a curvilinear grid, each weighted by its own area."""
+    points, window = points_of(data), {"y": factor, "x": factor}
+    seams = Seams.of(points)
+    if seams.overlap or seams.fold:
+        raise InputError(
+            "A grid with a northern fold or with repeated columns cannot be coarsened. Cut a "
+            "`region` (data.region) that has neither, or leave out `coarsen` (data.coarsen)."
+        )
+
+    def sums(values: xr.Variable) -> xr.Variable:
+        return values.coarsen(window, "sum", keep_attrs=False, skipna=False)
+
+    areas = data[CELL_AREA].variable
+    places = sums(xr.Variable(("space", "y", "x"), unit_vectors(*points))).values
+    coords = {n: c.variable for n, c in data.coords.items() if not set(c.dims) & set(window)}
+    for dim in window.keys() & data.coords.keys():
+        coords[dim] = data[dim].variable.coarsen({dim: factor}, "mean", keep_attrs=True)
+    coords["lon"], coords["lat"] = position_coordinates(("y", "x"), angles_of(places))
+    coords[CELL_AREA] = area_coordinate(("y", "x"), sums(areas).values)
+    fields = {
+        name: (x.dims, (sums(x.variable * areas) / sums(areas)).astype(x.dtype).data, x.attrs)
+        for name, x in data.data_vars.items()
+    }
     return xr.Dataset(fields, coords, data.attrs)
 
 

@@ -2,7 +2,9 @@
 
 import xarray as xr
 
-from learn_lu.reading.axes import find_dim
+from learn_lu.errors import InputError
+from learn_lu.reading.axes import find_dim, find_positions
+from learn_lu.reading.vectors import stated_frame
 from learn_lu.units import Conversion, conversion, stated
 
 
@@ -27,6 +29,12 @@ def in_units_of(
     """`data` with its fields, and the axes of a plane, in the units that they have in `other`."""
     fields = {}
     for name in data.data_vars.keys() & other.data_vars.keys():
+        frames = {stated_frame(name, one[name].attrs) for one in (data, other)}
+        if frames == {"grid", "east_north"} and find_positions(data):
+            raise InputError(
+                f"Of {mine} and {theirs}, one has {name!r} along the grid and the other towards "
+                "east or north. Rotate one to match the other."
+            )
         units, label = stated(other[name].attrs), f"{name!r} in {mine}"
         fields[name] = in_units(data[name], units, label, theirs, difference=difference).variable
     axes = {}

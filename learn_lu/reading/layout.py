@@ -1,7 +1,7 @@
 """The caller's coordinates ↔ the grid and tensors that the numerics use."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,11 +12,16 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.geometry.axis import Axis
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.sphere import Sphere
-from learn_lu.reading.axes import find_axes
+from learn_lu.geometry.tensors import NAMED_TYPES, Field, Schema
+from learn_lu.reading.axes import CELL_AREA, find_axes
+from learn_lu.reading.cells import CELL_SIZES, area_coordinate, located, same_points
 from learn_lu.reading.filling import fill_gaps
+from learn_lu.reading.model_grids import curvilinear_grid, require_circle, uneven_grid
 from learn_lu.reading.spacing import Ordering, order_axis, order_longitudes
+from learn_lu.reading.vectors import frame_of, stated_frame
 from learn_lu.units import conversion, equivalent, stated
 
 COMPONENTS = ("x", "y", "z")
@@ -61,7 +66,8 @@ class Edges:
 class Layout:
     """Inside, every axis ascends and a circle of longitude starts at Greenwich.
 
-    So the same data give the same numbers, in whichever order they were stored.
+    So the same data give the same numbers, in whichever order they were stored. On a curvilinear
+    grid, the rows and columns that it repeats are left out, and vectors follow its axes.
     """
 
     #: The caller's dimensions, in the order of arrays: (z, y, x).
@@ -69,50 +75,74 @@ class Layout:
     coords: Mapping[Any, xr.Variable]
     orderings: tuple[Ordering, ...]
     grid: Grid
+    #: On a curvilinear grid, the caller's vectors that point east and north, and its others.
+    east_north: tuple[Field, ...] = ()
+    along_grid: tuple[Field, ...] = ()
 
     @staticmethod
     def of(data: xr.Dataset, edges: Edges | None = None, ndim: int | None = None) -> "Layout":
         """The layout with no land. Without `ndim`, a plane is 3-D if it has a dimension `z`."""
+        data = located(data)
         found = find_axes(data)
+        geographic = found.spherical or found.positions is not None
         dims = [dim for dim in (found.x, found.y, found.z) if dim is not None]
         if ndim is None:
             ndim = len(dims) - (found.z is not None and (found.spherical or found.z != "z"))
-        if ndim > len(dims) or (found.spherical and ndim != 2):
+        if ndim > len(dims) or (geographic and ndim != 2):
             raise InputError(
                 f"Expected {ndim} dimensions of space, but found {dims}. A sphere has two; on a "
                 "plane, name them x, y and z."
             )
         dims = dims[:ndim]
         stored = data.attrs.get("boundaries")
-        if stored and found.spherical:
+        if stored and geographic:
             # The coordinates tell this, even after a box has been cut from a globe.
             stored = stored.replace("periodic", "-")
         kinds = (edges or Edges()).kinds(dims, stored)
-        orderings = [order_axis(data[dim]) for dim in dims[found.spherical :]]
         grid: Grid
-        if found.spherical:
-            orderings.insert(0, order_longitudes(data[dims[0]]))
-            grid = _sphere(orderings[0], orderings[1], kinds)
+        if found.positions:
+            grid, orderings = curvilinear_grid(data, dims, kinds)
         else:
-            units = [stated(data[dim].attrs) for dim in dims]
-            for p in range(1, ndim):
-                change = conversion(units[p], units[0], f"the axis {dims[p]!r}", repr(dims[0]))
-                orderings[p] = orderings[p].scaled(change.scale)
-            ends: list[Any] = [(kind or "wall",) * 2 for kind in kinds]
-            grid = Grid(
-                [Axis(o.size, o.step, e, o.start) for o, e in zip(orderings, ends, strict=True)]
-            )
+            orderings = _orderings(data, dims, found.spherical)
+            grid = _grid_along_axes(data, dims, orderings, kinds, found.spherical)
         coords = {dim: data[dim].variable for dim in data.coords if dim in dims}
+        if geographic and isinstance(grid, Curvilinear):
+            for name in (*(found.positions or ()), *CELL_SIZES):
+                if name in data.coords:
+                    variable = data[name].variable
+                    attrs = {key: text for key, text in variable.attrs.items() if key != "bounds"}
+                    coords[name] = xr.Variable(variable.dims, variable.values, attrs)
+            areas = grid.metric.areas.take(orderings[1].outward, 0, mode="clip")
+            coords.setdefault(
+                CELL_AREA, area_coordinate(dims[::-1], areas[:, orderings[0].outward])
+            )
         return Layout(tuple(dims[::-1]), coords, tuple(orderings[::-1]), grid)
+
+    def with_vectors(self, schema: Schema, fields: Mapping[str, Mapping[str, Any]]) -> "Layout":
+        """For `fields` with these attributes, which tell the way that their components point."""
+        if not isinstance(self.grid, Curvilinear) or self.grid.metric.is_aligned:
+            return self
+        frames = {}
+        for field in schema.fields:
+            name = field.names[0]
+            if field.kind.rank:
+                frames[field] = frame_of({name: fields[name] for name in field.names})
+            elif self.grid.north_fold and stated_frame(name, fields[name]) == "grid":
+                raise InputError(
+                    f"{name!r} follows an axis of the grid, so it changes sign at the northern "
+                    "fold. Give it and its partner one type in `tensors` (data.tensors), as in "
+                    "{'u,v': 'vector'}."
+                )
+        east_north = tuple(field for field in frames if frames[field] == "east_north")
+        along_grid = tuple(field for field in frames if frames[field] == "grid")
+        return replace(self, east_north=east_north, along_grid=along_grid)
 
     def with_land(self, land: xr.DataArray) -> "Layout":
         return self.with_mask(~self.arrange(land.transpose(*self.dims).values))
 
     def with_mask(self, mask: np.ndarray) -> "Layout":
         """`mask` is True on the sea, in the grid's order."""
-        old = self.grid
-        grid = Sphere(old.lon, old.lat, mask) if isinstance(old, Sphere) else Grid(old.axes, mask)
-        return replace(self, grid=grid)
+        return replace(self, grid=self.grid.with_mask(mask))
 
     def with_land_of(self, *datasets: xr.Dataset) -> "Layout":
         """More land: wherever any variable is NaN throughout."""
@@ -143,7 +173,18 @@ class Layout:
 
     @property
     def spherical(self) -> bool:
-        return isinstance(self.grid, Sphere)
+        """Whether the grid lies on the Earth, so that lengths are metres east and north."""
+        grid = self.grid
+        return (
+            bool(grid.metric.radius) if isinstance(grid, Curvilinear) else isinstance(grid, Sphere)
+        )
+
+    @property
+    def areas(self) -> xr.Variable:
+        """Of the caller's cells, land included. They are 0 in the cells that repeat others."""
+        areas = np.zeros(self.shape)
+        areas[np.ix_(*(ordering.inward for ordering in self.orderings))] = self.grid.cell_areas()
+        return xr.Variable(self.dims, areas)
 
     @property
     def components(self) -> list[str]:
@@ -170,11 +211,44 @@ class Layout:
             values = values if ordering.plain else values.take(ordering.inward, dim)
         return values
 
-    def restore(self, values: Tensor) -> np.ndarray:
-        """(..., *space) in the grid's order → in the caller's, with NaN on land."""
-        array = values.detach().cpu().numpy()
+    def along_axes(self, values: Tensor, names: Sequence[str]) -> Tensor:
+        """(..., channel, *space) with the vectors among `names` turned to follow the grid."""
+        return self._turned(values, names, Curvilinear.along_axes)
+
+    def for_caller(self, values: Tensor, names: Sequence[str] = ()) -> Tensor:
+        """The reverse of `along_axes`, and with any row that the caller has past a northern fold.
+
+        Without `names` the values need no channels, and none is taken for a vector's.
+        """
+        values, fold = self._turned(values, names, Curvilinear.east_north), self.grid.north_fold
+        if fold is None:
+            return values
+        reversing = {
+            name for field in self.along_grid if field.kind.rank % 2 for name in field.names
+        }
+        signs = values.new_tensor([-1 if name in reversing else 1 for name in names] or 1)
+        if names:
+            values = fold.merged(values, signs[:, None, None])
+        repeated = fold.beyond(values, self.shape[0] - self.grid.shape[0])
+        return torch.cat([values, signs[..., None, None] * repeated], -2)
+
+    def next_row(self, values: np.ndarray) -> np.ndarray:
+        """The row that would follow the caller's last one, past a northern fold."""
+        assert self.grid.north_fold is not None
+        rows = 1 + self.shape[0] - self.grid.shape[0]
+        beyond = self.grid.north_fold.beyond(self.arrange(values), rows)
+        return beyond[..., -1:, self.orderings[1].outward]
+
+    def restore(self, values: Tensor, names: Sequence[str] = ()) -> np.ndarray:
+        """(..., *space) in the grid's order → in the caller's, with NaN on land.
+
+        With `names` for the last axis before space, vectors point the caller's way again.
+        """
+        array = self.for_caller(values.detach().cpu(), names).numpy()
         if self.grid.has_land:
-            array = np.where(self.grid.mask, array, np.nan)
+            array = np.where(
+                self.for_caller(torch.from_numpy(self.grid.mask)).numpy(), array, np.nan
+            )
         for dim, ordering in enumerate(self.orderings, -len(self.dims)):
             array = array if ordering.plain else array.take(ordering.outward, dim)
         return array
@@ -200,7 +274,7 @@ class Layout:
         if self.grid.has_land or lost.any():
             others = np.where(mask, np.nan, values.mean(space, keepdims=True, where=known))
             values = np.where(known, values, others.astype(values.dtype))
-        return torch.from_numpy(np.array(values, order="C"))
+        return self.along_axes(torch.from_numpy(np.array(values, order="C")), names)
 
     def filled(self, values: Tensor) -> Tensor:
         """(..., *space) with its gaps filled smoothly."""
@@ -227,7 +301,7 @@ class Layout:
         self, values: Tensor, names: Sequence[str], batch: Mapping[Hashable, int]
     ) -> xr.Dataset:
         """The reverse of `read`."""
-        array = self.restore(values)
+        array = self.restore(values, names)
         fields = {
             name: ((*batch, *self.dims), field.reshape(*batch.values(), *field.shape[1:]))
             for name, field in zip(names, array.swapaxes(0, 1), strict=True)
@@ -243,20 +317,71 @@ class Layout:
                 "Convert the coordinates of one to the other's units."
             )
         alike = self.spherical == other.spherical and len(self.dims) == len(other.dims)
-        if not (
-            alike
-            and all(a.matches(b) for a, b in zip(self.orderings, other.orderings, strict=True))
-        ):
+        if not (alike and self._has_points_of(other)):
             raise InputError(
                 f"The grid of {mine} ({self.describe()}) does not match that of {theirs} "
                 f"({other.describe()}). Interpolate one to the other's coordinates."
             )
 
     def describe(self) -> str:
+        if isinstance(self.grid, Curvilinear):
+            lon, lat = np.nanmedian(self.grid.metric.points, (1, 2))
+            middle = f", around {math.degrees(lat):.6g}°N {math.degrees(lon):.6g}°E"
+            return "{} × {} cells that vary".format(*self.grid.shape) + middle * self.spherical
         return "; ".join(
             f"{dim}: {o.size} points from {o.start:.6g} by {o.step:.6g}"
             for dim, o in zip(self.dims, self.orderings, strict=True)
         )
+
+    def _has_points_of(self, other: "Layout") -> bool:
+        if type(self.grid) is not type(other.grid):
+            return False
+        if isinstance(self.grid, Curvilinear) and isinstance(other.grid, Curvilinear):
+            return same_points(self.grid.metric.points, other.grid.metric.points, self.spherical)
+        return all(a.matches(b) for a, b in zip(self.orderings, other.orderings, strict=True))
+
+    def _turned(self, values: Tensor, names: Sequence[str], turn: Callable[..., Tensor]) -> Tensor:
+        if not names or not isinstance(self.grid, Curvilinear) or self.grid.metric.is_aligned:
+            return values
+        displacement = Field(tuple(self.displacement_names), NAMED_TYPES["vector"])
+        rows = values.reshape(-1, *values.shape[-3:]).clone()
+        for field in [displacement] if tuple(names) == displacement.names else self.east_north:
+            if set(field.names) <= set(names):
+                channels = [list(names).index(name) for name in field.names]
+                rows[:, channels] = turn(self.grid, rows[:, channels], field.kind.rank)
+        return rows.view(values.shape)
+
+
+def _orderings(data: xr.Dataset, dims: Sequence[str], spherical: bool) -> list[Ordering]:
+    """x first, and all in its units."""
+    if spherical:
+        return [order_longitudes(data[dims[0]]), order_axis(data[dims[1]])]
+    orderings = [order_axis(data[dim]) for dim in dims]
+    units = [stated(data[dim].attrs) for dim in dims]
+    for p in range(1, len(dims)):
+        change = conversion(units[p], units[0], f"the axis {dims[p]!r}", repr(dims[0]))
+        orderings[p] = orderings[p].scaled(change.scale)
+    return orderings
+
+
+def _grid_along_axes(
+    data: xr.Dataset,
+    dims: Sequence[str],
+    orderings: Sequence[Ordering],
+    kinds: Sequence[str | None],
+    spherical: bool,
+) -> Grid:
+    if uneven := [dim for dim, o in zip(dims, orderings, strict=True) if o.uneven is not None]:
+        if len(dims) != 2:
+            raise InputError(
+                f"{uneven[0]!r} is unevenly spaced, which only a grid of two dimensions may be. "
+                "Interpolate the data to an even grid first."
+            )
+        return uneven_grid(data, dims, orderings, kinds, spherical)
+    if spherical:
+        return _sphere(orderings[0], orderings[1], kinds)
+    ends: list[Any] = [(kind or "wall",) * 2 for kind in kinds]
+    return Grid([Axis(o.size, o.step, e, o.start) for o, e in zip(orderings, ends, strict=True)])
 
 
 def _sphere(lon: Ordering, lat: Ordering, kinds: Sequence[str | None]) -> Sphere:
@@ -266,11 +391,7 @@ def _sphere(lon: Ordering, lat: Ordering, kinds: Sequence[str | None]) -> Sphere
         raise InputError(
             f"Latitudes run from {lat.start:g} to {last:g}. Give them in degrees north."
         )
-    if kinds[1] == "periodic" or (kinds[0] == "periodic" and not full):
-        raise InputError(
-            "On a sphere only a full circle of longitude is periodic, and it is so without being "
-            "told. Leave out `periodic`."
-        )
+    require_circle(kinds, full)
     across: Any = kinds[0] or ("periodic" if full else "open")
     edge = "wall" if kinds[1] == "wall" else "open"
     ends: Any = tuple(

@@ -8,6 +8,7 @@ import xarray as xr
 
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import role_of
+from learn_lu.reading.cells import require_same_places
 from learn_lu.reading.converting import in_units
 from learn_lu.reading.spacing import rounding_of
 from learn_lu.reading.times import calendar_of, format_span, format_time
@@ -177,6 +178,7 @@ def _conform(piece: Piece, reference: Piece) -> Piece:
                 ]
                 raise _mismatch(reference, piece, f"grids: {name} has {spans[0]}, and {spans[1]}")
             array = array.isel({name: order}).assign_coords({name: model[name].variable})
+    require_same_places(model, array, reference.label, piece.label)
     return replace(piece, array=array)
 
 

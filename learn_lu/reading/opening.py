@@ -1,6 +1,6 @@
 """Open users' files as xarray Datasets."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -8,10 +8,13 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import find_axes, role_of
+from learn_lu.reading.axes import find_axes, find_positions, role_of
 from learn_lu.reading.backends import Part, as_dataset, open_parts
+from learn_lu.reading.cells import located
 from learn_lu.reading.coarsening import coarsen_grid
 from learn_lu.reading.decoding import decode, is_encoded, merge_expver
+from learn_lu.reading.faces import Staggering, on_centres
+from learn_lu.reading.grid_files import on_one_grid
 from learn_lu.reading.merging import Piece, join_pieces, join_variables, sort_unique
 from learn_lu.reading.regions import on_named_grid, select_region
 from learn_lu.reading.selection import check_names, choose, listing, options, select_period
@@ -19,9 +22,10 @@ from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.series import on_valid_time
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import format_span
+from learn_lu.reading.vectors import FRAME, stated_frame
 
 # The rest describe the stored form, and would be wrong after unpacking or cutting.
-_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name")
+_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", FRAME)
 
 
 def open_data(
@@ -35,11 +39,14 @@ def open_data(
     coarsen: int = 1,
     storage_options: Mapping[str, Any] | None = None,
     infer_missing: bool = True,
+    vectors: str | None = None,
 ) -> xr.Dataset:
     """Open gridded fields as floats over (time, lat, lon) or (time, y, x). Files stay lazy.
 
     Times are sorted and unique. Latitudes keep their order and longitudes their convention,
-    ascending with no seam inside a box. Land and missing values are NaN.
+    ascending with no seam inside a box. Land and missing values are NaN. A curvilinear grid is
+    over (time, y, x), with `lat`, `lon` and `cell_area` as coordinates. Velocities on the faces of
+    a C grid are averaged to the centres.
 
     Args:
         source: A netCDF, GRIB or Zarr path, a glob, a folder, a Zarr URL, an xarray object, or a
@@ -54,20 +61,49 @@ def open_data(
         storage_options: Passed to fsspec for URLs, as in `{"token": "anon"}`.
         infer_missing: Take a value such as −9999 or 0 for missing, with a warning, where it lies
             far from all the field's other values.
+        vectors: "grid" or "east_north": which way vectors point on a curvilinear grid, where
+            their attributes do not say.
     """
-    parts = open_parts(source, storage_options)
+    variables = list(variables) if isinstance(variables, Iterator) else variables
+    parts = open_centred(source, variables, storage_options)
     arrays = [gather(parts, name) for name in chosen_names(parts, variables)]
     choices = {"level": level, "member": member, "region": region, "period": period}
     data = assemble(arrays, **choices, coarsen=coarsen, infer_missing=infer_missing)
-    return data.assign_attrs(_shared_attributes(parts))
+    said = (
+        {}
+        if vectors is None
+        else {FRAME: stated_frame("`vectors` (data.vectors)", {FRAME: vectors})}
+    )
+    return data.assign_attrs(_shared_attributes(parts) | said)
+
+
+def open_centred(
+    source: Source,
+    variables: str | Iterable[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> list[Part]:
+    """The parts of `source`, with their fields at the centres of one grid's cells."""
+    parts = on_one_grid(open_parts(source, storage_options))
+    names = None if variables is None else check_names(variables, _all_names(parts))
+    return [Part(part.label, _centred(part.data, names)) for part in parts]
+
+
+def _centred(data: xr.Dataset, names: Sequence[str] | None) -> xr.Dataset:
+    """An even grid's faces are an even grid too, so fields that share them can stay there."""
+    if find_positions(data) is None:
+        chosen = data if names is None else data[[name for name in names if name in data]]
+        if Staggering.of(chosen) is None:
+            return data
+    return on_centres(data, names)
 
 
 def open_any(source: Source, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Open, decode and merge, keeping each dimension's name. A decoded Dataset passes through."""
     if isinstance(source, xr.Dataset | xr.DataArray):
         data = as_dataset(source)
-        return decode(data, "the data") if is_encoded(data) else data
-    parts = [Part(p.label, merge_expver(p.data)) for p in open_parts(source, storage_options)]
+        return located(decode(data, "the data") if is_encoded(data) else data)
+    parts = on_one_grid(open_parts(source, storage_options))
+    parts = [Part(part.label, merge_expver(part.data)) for part in parts]
     if len(parts) == 1:
         return parts[0].data
     names = dict.fromkeys(name for part in parts for name in part.data.data_vars)
@@ -94,9 +130,12 @@ def field_names(parts: Sequence[Part]) -> list[str]:
     """The variables that are fields in time and space, without masks, bounds and the like."""
     fields: dict[str, bool] = {}
     for part in parts:
-        for name in part.data.data_vars:
+        # ROMS's first date, `dstart`, does not make its bathymetry a field in time.
+        times = {dim for dim in part.data.dims if role_of(part.data, dim) == "time"}
+        for name, array in part.data.data_vars.items():
             if str(name) not in fields:
-                fields[str(name)] = obstacle_to_reading(part.data[name]) is None
+                varies = not times or bool(times & set(array.dims))
+                fields[str(name)] = varies and obstacle_to_reading(array) is None
     if any(fields.values()):
         return [name for name, usable in fields.items() if usable]
     if not fields:
@@ -105,7 +144,8 @@ def field_names(parts: Sequence[Part]) -> list[str]:
     find_axes(data)
     largest = max(data.data_vars.values(), key=lambda array: array.size)
     raise InputError(
-        f"The data hold no usable field: {largest.name!r} {obstacle_to_reading(largest)}"
+        f"The data hold no usable field: {largest.name!r} "
+        + (obstacle_to_reading(largest) or "does not vary in time. Name it in `variables`.")
     )
 
 
@@ -120,7 +160,9 @@ def gather(parts: Sequence[Part], name: str) -> xr.DataArray:
         series = None if obstacle else on_valid_time(array, part.label)
         if series is None:
             raise InputError(f"{name!r} in {part.label} {obstacle}")
-        stray = [d for d in series.dims if role_of(series, d) in (None, "lead")]
+        stray = [
+            d for d, n in series.sizes.items() if n == 1 and role_of(series, d) in (None, "lead")
+        ]
         series = series.squeeze(stray, drop=True)
         pieces.append(Piece(part.label, sort_unique(Piece(part.label, series), "time")))
     return join_pieces(pieces)
@@ -182,6 +224,9 @@ def _is_position(data: xr.Dataset, name: str) -> bool:
 def obstacle_to_reading(array: xr.DataArray) -> str | None:
     """Why `array` is not a field in time and two dimensions of space, if it is not."""
     roles = {dim: role_of(array, dim) for dim in array.dims}
+    if find_positions(array):
+        axes = find_axes(array)
+        roles |= {axes.x: "x", axes.y: "y"}
     found = set(roles.values())
     other = "or choose other `variables` (data.variables)."
     if array.dtype.kind not in "fiub":
@@ -208,6 +253,8 @@ def _plain(array: xr.DataArray) -> xr.DataArray:
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     plain = array.astype(np.float32 if single else np.float64, copy=False)
     attrs = {key: str(array.attrs[key]) for key in _KEPT_ATTRIBUTES if key in array.attrs}
+    if array.attrs.get("GRIB_uvRelativeToGrid") == 1 and find_positions(array):
+        attrs.setdefault(FRAME, "grid")
     plain.attrs = {key: value for key, value in attrs.items() if value != "unknown"}
     return plain
 

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import find_axes
+from learn_lu.reading.axes import find_axes, find_positions
+from learn_lu.reading.cells import CELL_SIZES, stated_radians, varying_dims
 
 _GEOGRAPHIC = {
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -21,20 +22,26 @@ _ROUNDING = 1e-4
 def on_named_grid(array: xr.DataArray) -> xr.DataArray:
     """`array` over (time, lat, lon) or (time, y, x), with monotonic coordinates and no others.
 
-    A dimension `lead` is kept, after `time`.
+    A dimension `lead` is kept, after `time`. So are the positions and sizes of cells that vary.
     """
     axes = find_axes(array)
     names = ("lat", "lon") if axes.spherical else ("y", "x")
     leading = ("time", "lead") if "lead" in array.dims else ("time",)
-    array = array.reset_coords(drop=True).transpose(*leading, axes.y, axes.x)
+    array = array.transpose(*leading, axes.y, axes.x)
     coords = {name: array[name].variable for name in leading}
+    for name, own in zip(("lon", "lat"), axes.positions or (), strict=False):
+        values = array[own].values
+        values = np.degrees(values) if stated_radians(array[own].variable) else values
+        coords[name] = xr.Variable(names, values, _GEOGRAPHIC[name])
+    for name in (name for name in CELL_SIZES if name in array.coords and varying_dims(array)):
+        coords[name] = xr.Variable(names, array[name].values, array[name].attrs)
     for name, dim in zip(names, array.dims[-2:], strict=True):
         if dim in array.coords:
             coords[name] = _coordinate(array[dim], name)
     array = xr.DataArray(
         array.data, dims=(*leading, *names), coords=coords, name=array.name, attrs=array.attrs
     )
-    for name in names:
+    for name in () if axes.positions else names:
         values = array[name].values
         if name == "lon":
             array = _take_longitudes(array, _eastward_order(values))
@@ -58,7 +65,7 @@ def select_region(data: xr.Dataset, region: Any) -> xr.Dataset:
         raise InputError(f"{usage}, not {region!r}.")
     for key, bounds in region.items():
         dim = _ALIASES.get(key, key)
-        if dim not in (y, x):
+        if dim not in (y, x, *(find_positions(data) or ())):
             raise InputError(f"{usage}; the data have no axis {key!r}.")
         if bounds is None:
             continue
@@ -69,6 +76,8 @@ def select_region(data: xr.Dataset, region: Any) -> xr.Dataset:
             finite = False
         if not finite:
             raise InputError(f"{usage}; {key} is {bounds!r}, which is not two numbers.")
+        if dim not in (y, x):
+            continue
         values = data[dim].values.astype(float)
         if dim == "lon":
             inside = _longitudes_between(values, first, last)
@@ -82,7 +91,22 @@ def select_region(data: xr.Dataset, region: Any) -> xr.Dataset:
                 f"run from {values[0]:g} to {values[-1]:g}. Widen `region` (data.region)."
             )
         data = _take_longitudes(data, inside) if dim == "lon" else data.isel({dim: _slice(inside)})
-    return data
+    return _around(data, region) if any(_ALIASES.get(k, k) not in (y, x) for k in region) else data
+
+
+def _around(data: xr.Dataset, region: Mapping[str, Any]) -> xr.Dataset:
+    """The fewest whole rows and columns of a curvilinear grid that hold a geographic box."""
+    inside = np.ones(data["lat"].shape, bool)
+    for key, bounds in region.items():
+        name = _ALIASES.get(key, key)
+        if name == "lat" and bounds is not None:
+            inside &= (data["lat"].values >= min(bounds)) & (data["lat"].values <= max(bounds))
+        elif name == "lon" and bounds is not None and abs(bounds[1] - bounds[0]) < 360:
+            inside &= (data["lon"].values - bounds[0]) % 360 <= (bounds[1] - bounds[0]) % 360
+    rows, columns = np.nonzero(inside)
+    if not rows.size:
+        raise InputError("No cell of the grid lies in `region` (data.region). Move or widen it.")
+    return data.isel(y=slice(rows.min(), rows.max() + 1), x=slice(columns.min(), columns.max() + 1))
 
 
 def _coordinate(coord: xr.DataArray, name: str) -> xr.Variable:
@@ -91,6 +115,9 @@ def _coordinate(coord: xr.DataArray, name: str) -> xr.Variable:
         raise InputError(f"The coordinate {coord.name!r} must hold finite numbers. Repair it.")
     if name not in _GEOGRAPHIC:
         attrs = {key: coord.attrs[key] for key in ("units", "long_name") if key in coord.attrs}
+        if str(attrs.get("units")).startswith("deg"):
+            # A curvilinear grid's own angles must not pass for latitudes and longitudes.
+            del attrs["units"]
         return xr.Variable(name, values, attrs)
     if str(coord.attrs.get("units", "")).startswith("rad"):
         values = np.rad2deg(values)

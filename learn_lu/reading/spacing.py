@@ -1,4 +1,4 @@
-"""Put a coordinate in ascending order, and find its even spacing."""
+"""Put a coordinate in ascending order, and find its spacing."""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
+from learn_lu.geometry.metric import MOST_STRETCH
 
 # As a share of a cell. Gaussian latitudes are within this of an even grid.
 _UNEVENNESS = 0.02
@@ -21,6 +22,12 @@ class Ordering:
     outward: np.ndarray
     #: How far the stored points are from those, as when they were rounded.
     miss: float = 0.0
+    #: The ascending points themselves, if they are not evenly spaced.
+    uneven: np.ndarray | None = None
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.start + self.step * np.arange(self.size) if self.uneven is None else self.uneven
 
     @property
     def size(self) -> int:
@@ -39,13 +46,14 @@ class Ordering:
     def scaled(self, factor: float) -> "Ordering":
         """The same points in another unit."""
         lengths = {key: factor * getattr(self, key) for key in ("start", "step", "miss")}
-        return replace(self, **lengths)
+        uneven = None if self.uneven is None else factor * self.uneven
+        return replace(self, **lengths, uneven=uneven)
 
 
 def order_axis(coordinate: xr.DataArray) -> Ordering:
     values = _numbers(coordinate)
     inward = np.argsort(values)
-    return _even(coordinate, values[inward], inward, np.argsort(inward))
+    return _ordering(coordinate, values[inward], inward, np.argsort(inward))
 
 
 def order_longitudes(coordinate: xr.DataArray) -> Ordering:
@@ -57,10 +65,12 @@ def order_longitudes(coordinate: xr.DataArray) -> Ordering:
     inward, place = order[new], np.empty_like(order)
     place[order] = np.cumsum(new) - 1
     gaps = np.diff(values[inward], prepend=values[inward[-1]] - 360)
-    west = int(gaps.argmax()) if gaps.max() > 1.75 * gaps.min() else 0
+    widest = int(gaps.argmax())
+    beside = gaps.take([widest - 1, widest + 1], mode="wrap").min()
+    west = widest if gaps[widest] > 1.75 * beside else 0
     inward = np.roll(inward, -west)
     eastward = np.unwrap(values[inward], period=360)
-    return _even(coordinate, eastward, inward, (place - west) % len(inward))
+    return _ordering(coordinate, eastward, inward, (place - west) % len(inward))
 
 
 def cell_widths(coordinate: xr.DataArray, role: str) -> np.ndarray:
@@ -85,6 +95,16 @@ def is_even(points: np.ndarray) -> bool:
     """Whether points are evenly spaced, to within the precision that they were stored with."""
     step, miss = _fit(np.sort(points.astype(float)))
     return miss <= _tolerance(points, step)
+
+
+def is_even_axis(coordinate: xr.DataArray, longitudes: bool) -> bool:
+    """False for a smoothly stretched axis alone. What is wrong with any other is told later."""
+    if coordinate.size < 3:
+        return True
+    try:
+        return (order_longitudes if longitudes else order_axis)(coordinate).uneven is None
+    except InputError:
+        return True
 
 
 def rounding_of(points: np.ndarray) -> float:
@@ -117,15 +137,20 @@ def _numbers(coordinate: xr.DataArray) -> np.ndarray:
     return coordinate.values.astype(np.float64)
 
 
-def _even(
+def _ordering(
     coordinate: xr.DataArray, values: np.ndarray, inward: np.ndarray, outward: np.ndarray
 ) -> Ordering:
     step, miss = _fit(values)
     if miss > _tolerance(coordinate.values, step):
         steps = np.diff(values)
-        raise InputError(
-            f"{coordinate.name!r} is unevenly spaced, with steps from {steps.min():.4g} to "
-            f"{steps.max():.4g}. Interpolate the data to an even grid first."
-        )
+        if (
+            np.maximum(steps[1:], steps[:-1]) > MOST_STRETCH * np.minimum(steps[1:], steps[:-1])
+        ).any():
+            raise InputError(
+                f"{coordinate.name!r} is too unevenly spaced, with steps from {steps.min():.4g} to "
+                f"{steps.max():.4g} and one over {MOST_STRETCH:g} times the next. Interpolate the "
+                "data to a smoother grid first."
+            )
+        return Ordering(float(values[0]), float(step), inward, outward, uneven=values)
     step = float(step) if len(values) > 1 else 1.0
     return Ordering(float(values[0]), step, inward, outward, float(miss))

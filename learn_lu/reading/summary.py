@@ -8,17 +8,20 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.backends import Part, open_parts
+from learn_lu.geometry.curvilinear import Curvilinear
+from learn_lu.reading.axes import find_positions
+from learn_lu.reading.backends import Part
 from learn_lu.reading.commands import Value, command_line
 from learn_lu.reading.coverage import Coverage
 from learn_lu.reading.layout import Layout
-from learn_lu.reading.opening import assemble, chosen_names, gather
+from learn_lu.reading.opening import assemble, chosen_names, gather, open_centred
 from learn_lu.reading.regions import is_full_circle
 from learn_lu.reading.selection import Choice, as_typed, listing, options
 from learn_lu.reading.sources import Source
 from learn_lu.reading.spacing import is_even
 from learn_lu.reading.steps import follows
 from learn_lu.reading.times import MONTH, calendar_of, format_span, format_time, usual_interval
+from learn_lu.reading.vectors import stated_frame
 
 # Looking at years of data should take seconds, so larger archives are sampled.
 _SCAN_BYTES = 256 * 2**20
@@ -43,7 +46,7 @@ def describe(
     Where a level or member must be chosen and is not, the first is described. Variables that
     cannot be read together with the first are listed with the reason, unless they were asked for.
     """
-    parts = open_parts(source)
+    parts = open_centred(source, variables)
     arrays = [gather(parts, name) for name in chosen_names(parts, variables)]
     given = {"level": level, "member": member}
     skipped: list[Row] = []
@@ -184,7 +187,36 @@ def _unused_rows(
     return [("Not fields" if variables is None else "Not chosen", listing(rest))] if rest else []
 
 
+def _curvilinear_rows(data: xr.Dataset) -> list[Row]:
+    rows = [("Grid", f"{data.sizes['y']} × {data.sizes['x']}, curvilinear")]
+    try:
+        layout = Layout.of(data).with_land_of(data.isel(time=[0]))
+    except InputError:
+        return rows
+    grid = layout.grid
+    assert isinstance(grid, Curvilinear)
+    sea = layout.restore(grid.wet) > 0
+    for name in ("lat", "lon"):
+        rows.append(
+            ("Grid", f"{name} {data[name].values[sea].min():g} to {data[name].values[sea].max():g}")
+        )
+    widths = grid.metric.widths[:, grid.mask] / 1000
+    rows.append(("Grid", f"cells {widths.min():.3g} to {widths.max():.3g} km wide"))
+    if grid.periodic[0]:
+        repeated = layout.shape[1] - grid.shape[1]
+        fold = ", with a northern fold" * (grid.north_fold is not None)
+        rows.append(
+            ("Grid", f"periodic in x{f', {repeated} columns repeated' * bool(repeated)}{fold}")
+        )
+    for frame, words in (("grid", "along the grid"), ("east_north", "east and north")):
+        if names := [n for n, a in data.data_vars.items() if stated_frame(n, a.attrs) == frame]:
+            rows.append(("Vectors", f"{words}: {listing(names)}"))
+    return rows
+
+
 def _grid_rows(data: xr.Dataset) -> list[Row]:
+    if find_positions(data):
+        return _curvilinear_rows(data)
     y, x = ("lat", "lon") if "lat" in data.dims else ("y", "x")
     kind = "plane"
     if y == "lat":

@@ -59,7 +59,7 @@ class Archive:
             )
         # Only the forecasts that will be used are read.
         data, rows[rows >= 0] = data.isel(time=rows[rows >= 0]), np.arange((rows >= 0).sum())
-        own = replace(own, grid=record.layout.grid)
+        own = replace(own, grid=record.layout.grid).with_vectors(record.schema, record.fields)
         own, usable, gaps = survey(data, own, infer=settings.infer_missing, label="The forecasts")
         complete = np.asarray(usable.reshape(-1, len(leads)).all(1))
         return Archive(data, own, np.where((rows >= 0) & complete[rows], rows, -1), gaps)

@@ -95,12 +95,13 @@ def _write(path: Path, forecasts: Forecasts, runtime: Runtime, attrs: dict[str, 
         if chunk.forecast is None:
             remove(path)
             return 0
-        states, change = layout.restore(chunk.forecast.states), chunk.forecast.invariant_change
+        states = layout.restore(chunk.forecast.states, starts.names)
+        change = chunk.forecast.invariant_change
         assert change is not None
         writer.write_fields(chunk.rows[0], starts.names, states, axis=3)
         reached, split = min(reached, states.shape[1]), split + chunk.split
         drifts.append(change.numpy())
-        runaways += _runaways(states, layout.restore(chunk.initial))
+        runaways += _runaways(states, layout.restore(chunk.initial, starts.names))
     if reached < len(forecasts.leads):
         writer.truncate("lead", reached)
     if runaways.any():

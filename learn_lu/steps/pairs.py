@@ -92,7 +92,8 @@ class Pairing:
         else:
             names, dtype = list(self.record.fields), initial.numpy().dtype
             forecast, *later = self.archive.read(starts, names, dtype).unbind(1)
-        return self.record.layout.restore(torch.stack([initial, forecast, truth, *later], 1))
+        states = torch.stack([initial, forecast, truth, *later], 1)
+        return self.record.layout.restore(states, list(self.record.fields))
 
     def forecast(self, initial: Tensor, starts: np.ndarray) -> Tensor:
         """The model never sees the daily cycle, which is put back afterwards."""

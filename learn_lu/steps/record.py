@@ -23,6 +23,7 @@ from learn_lu.reading.layout import Edges, Layout
 from learn_lu.reading.opening import open_data
 from learn_lu.reading.steps import slack, time_scale, time_units
 from learn_lu.reading.times import elapsed, usual_interval
+from learn_lu.reading.vectors import with_stated_frames
 from learn_lu.steps.applying import model_in_units, time_units_of, with_land_of_noise
 from learn_lu.steps.settings import Data
 from learn_lu.units import seconds_in
@@ -73,7 +74,11 @@ def open_record(
     typed = Schema.parse(settings.tensors, 2) if settings.tensors else Schema(())
     variables = settings.variables or typed.names or None
     data = open_data(
-        required_path(settings), variables, period=settings.period, **settings.selection
+        required_path(settings),
+        variables,
+        period=settings.period,
+        vectors=settings.vectors,
+        **settings.selection,
     )
     edges = Edges(settings.periodic, settings.walls, settings.open_edges)
     boundaries = (noise is not None and noise.attrs.get("boundaries")) or data.attrs.get(
@@ -93,8 +98,9 @@ def open_record(
     require_storable(schema.names, DIMENSIONS)
     if check is not None:
         check(schema, layout.grid)
-    data = _thinned(data[schema.names], settings.interval)
+    data = _thinned(with_stated_frames(data[schema.names], schema), settings.interval)
     fields = {name: data[name].attrs for name in schema.names}
+    layout = layout.with_vectors(schema, fields)
     units = time_units(data["time"]) if noise is None else time_units_of(noise)
     model = model_in_units(model, fields, layout, units)
     layout, usable, gap_share = survey(data, layout, infer=settings.infer_missing)

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.reading.axes import role_of
+from learn_lu.reading.cells import varying_dims
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.spacing import cell_widths
 from learn_lu.verify.scores import STATISTICS, metrics, statistics
 
@@ -22,6 +24,9 @@ _HORIZONTAL = ("lon", "lat", "x", "y")
 def cell_areas(ensemble: xr.DataArray) -> xr.Variable:
     """The relative size of each cell. Levels count alike, as do points with no coordinates."""
     space = [dim for dim in ensemble.dims if role_of(ensemble, dim) in (*_HORIZONTAL, "z")]
+    if varying_dims(ensemble):
+        areas = Layout.of(xr.Dataset(coords=ensemble.coords), ndim=2).areas
+        return areas.set_dims({d: ensemble.sizes[d] for d in dict.fromkeys([*space, *areas.dims])})
     areas = xr.Variable((), 1.0)
     for dim in space or [dim for dim in ensemble.dims if dim not in ("member", "start")]:
         role, widths = role_of(ensemble, dim), np.ones(ensemble.sizes[dim])

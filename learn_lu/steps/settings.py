@@ -25,6 +25,7 @@ class Data:
     daily_cycle: bool = True
     forecasts: Any = None
     infer_missing: bool = True
+    vectors: str | None = None
 
     @property
     def selection(self) -> dict[str, Any]:

@@ -53,8 +53,6 @@ def test_the_command_that_inspect_suggests_reads_the_file(real_data, name, obsta
         assert obstacle in outcome.error
 
 
-@pytest.mark.parametrize(
-    ("name", "grid"), [("Nordic_subset.nc", "curvilinear"), ("reduced_gg.grib", "reduced Gaussian")]
-)
-def test_inspect_names_a_grid_that_it_cannot_read(real_data, name, grid):
-    assert grid in attempt(["inspect", str(real_data / "formats" / name)]).error
+def test_inspect_names_a_grid_that_it_cannot_read(real_data):
+    path = real_data / "formats/reduced_gg.grib"
+    assert "reduced Gaussian" in attempt(["inspect", str(path)]).error

@@ -75,8 +75,7 @@ def test_regular_grid_stored_as_two_dimensional_positions():
     data = data.assign(nav_lat=(("y", "x"), lat), nav_lon=(("y", "x"), lon))
     assert_pattern(open_data(data)["msl"])
     data["nav_lat"] = data["nav_lat"] + 0.01 * data["nav_lon"]
-    with pytest.raises(InputError, match=r"curvilinear.*Regrid"):
-        open_data(data)
+    assert open_data(data)["lat"].dims == ("y", "x")
 
 
 def test_plane_without_coordinates():
@@ -162,5 +161,5 @@ def test_projected_axes_make_a_plane_in_the_units_of_x():
     }
     data = xr.Dataset({"q": (("time", "y", "x"), np.ones((1, 4, 5)))}, coords)
     assert tuple(Layout.of(open_data(data)).grid.spacings) == (1000, 2000)
-    with pytest.raises(InputError, match="curvilinear"):
-        open_data(data.assign_coords(y=y, x=x))
+    with pytest.raises(InputError, match="not orthogonal"):
+        Layout.of(open_data(data.assign_coords(y=y, x=x)))

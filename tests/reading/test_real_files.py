@@ -58,14 +58,10 @@ def test_grib_opens_once_a_level_and_member_are_chosen(real_data):
     np.testing.assert_allclose(open_data(path, level=500, member=3)["t"], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("path", "grid"), [("Nordic_subset.nc", "ROMS"), ("reduced_gg.grib", "reduced Gaussian")]
-)
-def test_other_grids_are_named_with_a_remedy(real_data, path, grid):
-    if path.endswith(".grib"):
-        pytest.importorskip("cfgrib")
-    with pytest.raises(InputError, match=f"{grid}.*cdo"):
-        open_data(real_data / "formats" / path)
+def test_a_reduced_grid_is_named_with_a_remedy(real_data):
+    pytest.importorskip("cfgrib")
+    with pytest.raises(InputError, match=r"reduced Gaussian.*cdo"):
+        open_data(real_data / "formats/reduced_gg.grib")
 
 
 def test_a_projected_grid_is_a_plane(real_data):
