@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.reading.layout import Layout
 from learn_lu.report.canvas import INK, WIDTH, panels, plain_ticks, tick_text
+from learn_lu.report.resampling import Resampling
 from learn_lu.report.wording import shortened, with_units
 
 LAND = "#b4b4b4"
@@ -24,6 +26,10 @@ class MapPanels:
         orderings = layout.orderings[::-1][:2]
         self.centres = [o.start + o.step * np.arange(o.size) for o in orderings]
         self.limits = [(o.start - o.step / 2, o.start + o.step * (o.size - 0.5)) for o in orderings]
+        self._image = None
+        if isinstance(grid := layout.grid, Curvilinear):
+            self._image = grid.cached(Resampling, lambda: Resampling(grid))
+            self.centres, self.limits = self._image.centres, self._image.limits
         if len(orderings) == 1:
             self.centres.append(np.zeros(1))
             self.limits.append((-0.5, 0.5))
@@ -48,7 +54,7 @@ class MapPanels:
     ) -> AxesImage:
         palette = matplotlib.colormaps[colours].with_extremes(bad=LAND)
         return axes.imshow(
-            field,
+            field if self._image is None else self._image(field),
             palette,
             vmin=limits[0],
             vmax=limits[1],
@@ -56,6 +62,7 @@ class MapPanels:
             extent=(*self.limits[0], *self.limits[1]),
             aspect="auto",
             interpolation="nearest",
+            alpha=None if self._image is None else 1.0 - self._image.outside,
         )
 
     def arrows(self, axes: Axes, vector: np.ndarray, typical: float, units: str | None) -> None:
@@ -64,6 +71,7 @@ class MapPanels:
         With `units` there is a key, under the colour bar.
         """
         inches = _inches(axes)
+        vector = vector if self._image is None else self._image(vector)
         picks = []
         for centres, side in zip(self.centres, inches, strict=True):
             stride = math.ceil(len(centres) / max(side * _ARROWS_PER_INCH, 1))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from learn_lu.formats.pairs_file import PERIODS
+from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.report import decomposition, tables, verdicts
 from learn_lu.report.rendering import render
 from learn_lu.report.run import Run
@@ -112,6 +113,7 @@ def _facts(run: Run) -> dict[str, str]:
     counts = [f"{stop - first:,} {p}" for p, (first, stop) in zip(PERIODS, spans, strict=True)]
     return {
         "Grid": f"{shape} on {'the sphere' if layout.spherical else 'a plane'}"
+        + (", with cells that vary" if isinstance(layout.grid, Curvilinear) else "")
         + (", land in grey" if layout.grid.has_land else ""),
         "Interval": run.clock.duration(run.pairs.interval),
         "Pairs": ", ".join(counts),
