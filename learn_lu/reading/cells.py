@@ -139,7 +139,11 @@ def _with_true_positions(data: xr.Dataset) -> xr.Dataset:
     ]
     if not all(found):
         return data
-    (x, *_), (y, *_) = found
+
+    def claim_to_centres(dim: Hashable) -> tuple[bool, int]:
+        return dim in ("rlon", "rlat"), sum(dim in array.dims for array in data.values())
+
+    x, y = (max(dims, key=claim_to_centres) for dims in found)
     keys = "grid_north_pole_longitude", "grid_north_pole_latitude", "north_pole_grid_longitude"
     *pole, turn = (np.radians(float(mappings[0].get(key, 0))) for key in keys)
     lon, lat = np.radians(np.meshgrid(data[x].values.astype(float), data[y].values.astype(float)))

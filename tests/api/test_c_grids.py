@@ -116,3 +116,16 @@ def test_mom6_takes_its_positions_and_areas_from_its_static_file():
     np.testing.assert_array_equal(data["cell_area"], areas)
     np.testing.assert_array_equal(data["u"][0, 0, :3], [23.5, 0.5, 1.5])
     assert Layout.of(data).grid.north_fold is not None
+
+
+def test_a_rotated_poles_faces_are_not_taken_for_its_centres():
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    points, ramp = np.arange(6.0), np.tile(np.arange(6.0), (1, 6, 1))
+    faces = ("srlon", points + 0.5, {"standard_name": "grid_longitude"})
+    fields = {"u": (("time", "rlat", "srlon"), ramp), "t": (("time", "rlat", "rlon"), ramp)}
+    data = xr.Dataset(
+        fields | {"pole": ((), 0, pole)}, {"srlon": faces, "rlon": points, "rlat": points}
+    )
+    opened = lu.open_data(data, infer_missing=False)
+    np.testing.assert_array_equal(opened["t"], ramp)
+    np.testing.assert_array_equal(opened["u"][..., 1:], ramp[..., 1:] - 0.5)

@@ -177,3 +177,23 @@ def test_the_default_noise_trains_on_a_tripolar_grid(tmp_path):
     )
     change = (members["t"] - start["t"]) * Layout.of(noise).areas
     assert abs(change.sum(oceans.SPACE)).max() < 1e-12 * abs(change).sum()
+
+
+def test_a_uniform_eastward_velocity_carries_a_field_east():
+    maps = xr.Dataset({"dx": 0 * POLAR["t"] - 5e4, "dy": 0 * POLAR["t"]}).drop_attrs()
+    maps, tensors = maps.assign_coords(POLAR.coords), {"t": "scalar"}
+    south = POLAR["nav_lat"].isel(INNER) < 80
+    model = {"name": "advection_diffusion", "velocity": [5.0, 0.0], "diffusivity": 0.0}
+    carried = lu.run_ensemble(model, POLAR, None, tensors=tensors, members=1, leads=1, interval=1e4)
+    ends = carried.squeeze(), POLAR, lu.pullback(POLAR, maps, tensors=tensors)
+    assert miss(*(x["t"].isel(INNER).where(south) for x in ends)) < 0.05
+
+
+def test_incompressible_noise_leaves_a_uniform_density_uniform():
+    data = xr.ones_like(POLAR[["t"]]).expand_dims(member=1)
+    changes = []
+    for incompressible in (False, True):
+        how = {"amplitude": 1e4, "modes": 2, "incompressible": incompressible, **WALLS}
+        moved = lu.inflate(data, lu.spectral_noise(data, **how), tensors={"t": "density"}, seed=0)
+        changes.append(float(abs(moved["t"] - 1).max()))
+    assert changes[1] < 0.1 * changes[0]
