@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import Pullback
 from learn_lu.geometry.spectral import basis_of
+from learn_lu.geometry.tensors import DENSITY, SCALAR, Schema
 from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.unet import is_absent
 
@@ -84,16 +86,21 @@ def hybrid_step(
     if not hybrid.corrects:
         return Outcome(moved, moved, d)
 
+    shift, excess = seen(moved - state), torch.zeros_like(last_error)
+    if hybrid.moves and hybrid.squarings and hybrid.free:
+        excess = seen(_overstretched(moved, state, perturbation.model.schema(grid), grid))
+        excess = excess * grid.broadcast(grid.table(np.logical_not(network.shape.fluxes)))
     unit = grid.broadcast(network.error_scale)[None]
     if noise.vector and (waves is None or hybrid.tail is None):
         random = state.new_zeros(len(state), network.shape.components, *grid.shape)
     elif noise.vector and waves is not None:
         random = hybrid.random_components(waves, grid, noise.interval)
     units = hybrid.by_component(unit)
-    late = seen(moved - state) / (share * unit), carried / unit, random / units
+    late = (shift - excess) / (share * unit), carried / unit, random / units
     drift, gain = network.remainder(fine, *late, grid)
     components = applied(hybrid.drifts * units * drift + hybrid.by_component(gain) * random)
     source = applied(hybrid.drifts * grid.broadcast(network.persistence) * carried)
+    source = source - excess - hybrid.unwanted(shift, grid)
     if not noise.vector:
         return Outcome(state, state + (applied(mean) + source + components) * grid.wet, None)
     fields = list(range(state.shape[1]) if noise.inputs is None else noise.inputs)
@@ -107,6 +114,25 @@ def centred(fields: Tensor, members: int) -> Tensor:
     """Less the mean of each group of `members` rows."""
     groups = fields.unflatten(0, (-1, members))
     return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
+
+
+def _overstretched(moved: Tensor, state: Tensor, schema: Schema, grid: Grid) -> Tensor:
+    """What the map has added to a vector or the like, beyond its largest size before.
+
+    Long maps stretch such a field many times over in a few cells, and again in each interval. So
+    the remainder takes that back, and new extremes are its own to make.
+    """
+    sizes, parts = [len(field.names) for field in schema.fields], []
+    for field, new, old in zip(
+        schema.fields, moved.split(sizes, 1), state.split(sizes, 1), strict=True
+    ):
+        if field.kind in (SCALAR, DENSITY):
+            parts.append(torch.zeros_like(new))
+            continue
+        now, before = (x.square().sum(1, keepdim=True) * grid.wet for x in (new, old.detach()))
+        largest = before.amax(grid.dims, keepdim=True).clamp(min=torch.finfo(new.dtype).tiny ** 0.5)
+        parts.append(new * (1 - (now / largest).clamp(min=1).rsqrt()))
+    return torch.cat(parts, 1)
 
 
 def _along_boundaries(vectors: Tensor, grid: Grid) -> Tensor:

@@ -19,8 +19,10 @@ from learn_lu.fit.series import Series, evenly, total
 from learn_lu.fit.spectra import fit_envelope, fit_tail
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.lie import lie_derivative
+from learn_lu.geometry.spectral import basis_of
 from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.noise import Noise
+from learn_lu.noise.tail import band_means
 from learn_lu.noise.unet import Architecture, UNet
 
 # The weight of the error that the map alone leaves, so that the map takes what it can explain.
@@ -92,6 +94,24 @@ def drift_misfits(perturbation: Perturbation, random: np.random.Generator) -> Mi
         return [(1.0, outcome.state), *([(_MAP_ALONE, outcome.moved)] if both else [])]
 
     return mended
+
+
+def with_taken_back(perturbation: Perturbation, pairs: Pairs) -> Perturbation:
+    """Regress the error that the drifts leave on the map's change, for each field and band."""
+    noise, hybrid, grid = perturbation.noise, perturbation.noise.hybrid, perturbation.noise.grid
+    if hybrid is None or not (hybrid.moves and hybrid.corrects and hybrid.conserved):
+        return perturbation
+
+    def products(rows: np.ndarray) -> Tensor:
+        given = _inputs(pairs, rows)
+        outcome = _drift(perturbation, given)
+        both = torch.stack([outcome.state - pairs.truth[rows], outcome.moved - given.state])
+        waves = basis_of(grid).analyse(pairs.masked(both, rows)[:, :, hybrid.conserved])
+        return band_means((waves.double() * waves[1]).sum(1), grid)
+
+    along, whole = total(map(products, evenly(np.arange(len(pairs.truth)), 48)[:, None]))
+    shares = (along / whole).nan_to_num(0).clamp(0, 1).to(noise.a)
+    return replace(perturbation, noise=replace(noise, hybrid=replace(hybrid, taken_back=shares)))
 
 
 def fit_random_part(

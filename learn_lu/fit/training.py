@@ -13,7 +13,7 @@ from learn_lu.fit.calibration import calibrate, tune_amplitude
 from learn_lu.fit.descent import Progress, no_progress
 from learn_lu.fit.drift import flow_misfits, new_network, train_drift
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
-from learn_lu.fit.hybrid import drift_misfits, fit_random_part, new_hybrid
+from learn_lu.fit.hybrid import drift_misfits, fit_random_part, new_hybrid, with_taken_back
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
@@ -193,7 +193,7 @@ class Trainer:
             mean = mean.without_drift()
         drift = action(constrain(replace(mean, hybrid=hybrid), None, options.incompressible))
         steps = self._train_drift("network", drift, self.training, options.network, random)
-        periods = self.training, self.validation
+        drift, periods = with_taken_back(drift, self.training), (self.training, self.validation)
         return fit_random_part(drift, increments, periods, moments, options), steps
 
     def _train_drift(

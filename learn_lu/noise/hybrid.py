@@ -9,7 +9,7 @@ from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.spectral import basis_of
-from learn_lu.noise.tail import Tail
+from learn_lu.noise.tail import Tail, bands
 from learn_lu.noise.unet import UNet
 
 
@@ -23,6 +23,9 @@ class Hybrid:
     squarings: int = 0
     #: The remainder's random part, with one part a field, in the fields' units.
     tail: Tail | None = None
+    #: (conserved field, band): the share of the map's change that the remainder takes back. A map
+    #: that mends short waves disturbs long ones too, and those are beyond a local flux.
+    taken_back: Tensor | None = None
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
     latent_correlation_time: float = 0.0
@@ -44,7 +47,9 @@ class Hybrid:
 
     def like(self, tensor: Tensor) -> "Hybrid":
         network = copy.deepcopy(self.network).to(tensor)
-        return replace(self, network=network, tail=self.tail and self.tail.like(tensor))
+        shares = None if self.taken_back is None else self.taken_back.to(tensor)
+        tail = self.tail and self.tail.like(tensor)
+        return replace(self, network=network, tail=tail, taken_back=shares)
 
     def scaled(self, factor: float) -> "Hybrid":
         tail = self.tail and self.tail.scaled(factor)
@@ -66,6 +71,15 @@ class Hybrid:
             return values
         ndim = self.network.shape.ndim
         return values[:, self.free + [field for field in self.conserved for _ in range(ndim)]]
+
+    def unwanted(self, change: Tensor, grid: Grid) -> Tensor:
+        """What the remainder takes back of the map's `change` (batch, field, *space)."""
+        part = torch.zeros_like(change)
+        if self.taken_back is not None:
+            basis = basis_of(grid)
+            waves = basis.analyse(change[:, self.conserved]) * self.taken_back[:, bands(grid)]
+            part[:, self.conserved] = basis.synthesise(waves)
+        return part
 
     def random_components(self, unit: Tensor, grid: Grid, interval: float) -> Tensor:
         """The tail over one interval, as (batch, component, *space), from standard normal numbers.

@@ -139,3 +139,33 @@ def test_bounds_keep_a_density_s_total_and_spare_a_member_that_began_negative():
     assert torch.equal(bounded[0, 1], state[0, 1].clamp(min=0))
     assert torch.equal(bounded[0, 2], state[0, 2])
     assert torch.equal(bounded[1], state[1])
+
+
+def test_a_long_map_stretches_no_vector_beyond_the_fastest_before_it():
+    state = 1 + random(1, 4, 16, 16)
+    noise = hybrid_noise(COASTS, MIXED, state, cells=3.0, squarings=1)
+    noise.hybrid.network.error_scale.fill_(1e-9)
+    noise.hybrid.network.persistence.zero_()
+    members = perturbed(
+        replace(noise, hybrid=replace(noise.hybrid, tail=None)), MIXED, Members(state)
+    )
+    before, moved, after = (
+        float((x[:, 2:].norm(dim=1) * COASTS.wet).max())
+        for x in (state, members.state - members.remainder, members.state)
+    )
+    assert moved > 1.2 * before
+    assert after == pytest.approx(before)
+
+
+def test_the_remainder_takes_back_the_bands_that_it_is_told_to():
+    model, state = Persistence({"h": "density"}), 1 + random(1, 1, 16, 16)
+    noise = hybrid_noise(GRID, model, state)
+    shares = (torch.arange(noise.tail.amplitude.shape[1]) < 2).double()[None]
+    plain, less = (
+        perturbed(replace(noise, hybrid=replace(noise.hybrid, taken_back=x)), model, Members(state))
+        for x in (None, shares)
+    )
+    shift = np.fft.fft2(plain.state - plain.remainder - state)
+    k = np.fft.fftfreq(16, 1 / 16)
+    expected = np.fft.ifft2(shift * (np.hypot(k, k[:, None]) < 2)).real
+    np.testing.assert_allclose(plain.state - less.state, expected, atol=1e-14)
