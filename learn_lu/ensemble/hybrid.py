@@ -99,7 +99,8 @@ def hybrid_step(
     late = (shift - excess) / (share * unit), carried / unit, random / units
     drift, gain = network.remainder(fine, *late, grid)
     components = applied(hybrid.drifts * units * drift + hybrid.by_component(gain) * random)
-    source = applied(hybrid.drifts * grid.broadcast(network.persistence) * carried)
+    repeated = hybrid.drifts * grid.broadcast(network.persistence) * carried
+    source = applied(repeated + hybrid.diffusion(seen(moved) - excess, grid))
     source = source - excess - hybrid.unwanted(shift, grid)
     if not noise.vector:
         return Outcome(state, state + (applied(mean) + source + components) * grid.wet, None)

@@ -1,5 +1,6 @@
 """Short ensemble forecasts from past pairs, and how good they are."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -145,6 +146,17 @@ class Hindcasts:
     ) -> Tensor:
         """(3, lead, channel): CRPS, squared error and variance, in units of `reference`."""
         return self._moments(perturbation, rows, members, seed, scales=False)[:3]
+
+    def final_states(
+        self, perturbation: Perturbation, rows: np.ndarray, members: int
+    ) -> Iterator[Tensor]:
+        """For each start, (member, channel, *space) at the last lead."""
+        forecaster, pairs = replace(self.forecaster, perturbation=perturbation), self.pairs
+        for row in rows[:, None]:
+            start = pairs.members(row, members, forecaster.interval)
+            draws = GaussianDraws.seeded(0, row.tolist(), members, start.state.device)
+            forcing = None if pairs.forcing is None else pairs.forcing[row]
+            yield next(forecaster.run(start, draws, [self.leads], forcing)).state
 
     def _moments(
         self,

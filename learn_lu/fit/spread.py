@@ -1,9 +1,10 @@
-"""Give a U-Net's ensembles the right spread at every lead, and when an input is missing.
+"""Give a U-Net's ensembles the right spread at every lead and scale, and with inputs missing.
 
 The CRPS of training roll-outs cannot do this alone: errors are smaller in the sample than out of
 it, and they last longer than the network expects.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,14 +15,17 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp
 from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.options import Calibration
-from learn_lu.fit.series import evenly
+from learn_lu.fit.series import evenly, total
 from learn_lu.noise import memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail
+from learn_lu.verify.diagnostics import spectrum
 
 # The lengthening of the memory that is tried, and the range of those that are chosen.
 _TRIED, _RANGE = 0.3, (-0.3, 0.6)
 _LARGEST_FACTOR = 4.0
+# The shortest wave whose variance is matched, in cells, and the log excess there that is left.
+_SHORTEST, _TOLERATED, _TRIED_DIFFUSIVITY = 4, 0.15, 0.04
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,39 @@ def tune_missing_inputs(
         lone = replace(lone, forecaster=replace(lone.forecaster, shows_change=False))
         tuning = replace(tuning, without_change=factor(tuning, lone))
     return tuning
+
+
+def with_diffusion(
+    perturbation: Perturbation, validation: Hindcasts, settings: Calibration
+) -> Noise:
+    """The noise with the diffusivities that give the last lead the truth's variance at short waves.
+
+    A field whose members have little more than the truth gets none.
+    """
+    noise, hybrid, grid = perturbation.noise, perturbation.noise.hybrid, perturbation.noise.grid
+    if hybrid is None or not hybrid.corrects:
+        return noise
+    rows = evenly(validation.starts, settings.validation_starts)
+    lengths, actual = spectrum(validation.pairs.truth[rows + validation.leads - 1], grid)
+    shortness = (_SHORTEST * grid.cell_size / lengths) ** 2
+    shortness = shortness * (shortness <= 1.001)
+
+    def diffusing(rates: Tensor) -> Noise:
+        return replace(noise, hybrid=replace(hybrid, diffusivity=rates))
+
+    def excess(noise: Noise) -> Tensor:
+        """(field,): the log ratio of the variances at the shortest wave, by a fit to k²."""
+        ends = validation.final_states(replace(perturbation, noise=noise), rows, 2)
+        ratios = (total(spectrum(end, grid)[1].mean(0) for end in ends) / actual.sum(0)).log()
+        return (ratios.nan_to_num(0, 0, 0) @ shortness / shortness.square().sum()).nan_to_num(0)
+
+    with contextlib.suppress(BlowUp):
+        now = excess(noise)
+        if (needy := now > _TOLERATED).any():
+            tried = _TRIED_DIFFUSIVITY * needy.to(now)
+            rates = (tried * now / (now - excess(diffusing(tried)))).nan_to_num(0)
+            return diffusing(rates.clamp(0, 1 / (4 * grid.ndim)))
+    return noise
 
 
 def _log_spread_skill(

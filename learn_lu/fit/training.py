@@ -17,7 +17,7 @@ from learn_lu.fit.hybrid import drift_misfits, fit_random_part, new_hybrid, with
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
-from learn_lu.fit.spread import SpreadTuning, tune_memory, tune_missing_inputs
+from learn_lu.fit.spread import SpreadTuning, tune_memory, tune_missing_inputs, with_diffusion
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.volume import to_swept
@@ -101,6 +101,8 @@ class Trainer:
                 noise = constrain(tuning(again), None, options.incompressible)
             else:
                 self._refit_drift(action(noise), steps, options.network, random)
+        if noise.hybrid is not None:
+            noise = with_diffusion(action(noise), self._held_out(options), options.calibration)
         return replace(fit, noise=noise), tuning.amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:
@@ -134,7 +136,7 @@ class Trainer:
         steps = steps if noise.flow_dependent else min(steps, _STEPS_FOR_GAINS)
         if not steps:
             return perturbation, 0
-        validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
+        validation = self._held_out(options)
         if noise.hybrid is None:
             perturbation, _ = tune_amplitude(perturbation, validation, settings)
         return calibrate(
@@ -149,7 +151,7 @@ class Trainer:
 
     def _tune_spread(self, perturbation: Perturbation, options: NoiseOptions) -> SpreadTuning:
         settings, tuning, noise = options.calibration, SpreadTuning(), perturbation.noise
-        validation = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
+        validation = self._held_out(options)
         if noise.hybrid and options.memory:
             tuning = SpreadTuning(tune_memory(perturbation, validation, settings))
         amplitude = options.amplitude
@@ -251,13 +253,16 @@ class Trainer:
 
     def _validated(self, fit: Fit, perturbation: Perturbation, options: NoiseOptions) -> Fit:
         settings = options.calibration
-        hindcasts = Hindcasts.of(self.forecaster, self.validation, settings.validation_leads)
+        hindcasts = self._held_out(options)
         rows = evenly(hindcasts.starts, settings.validation_starts)
         ours, plain = (
             hindcasts.moments(how, rows, members, 1)[0] * hindcasts.reference
             for how, members in ((perturbation, settings.validation_members), (None, 1))
         )
         return replace(fit, validation=ours, validation_reference=plain)
+
+    def _held_out(self, options: NoiseOptions) -> Hindcasts:
+        return Hindcasts.of(self.forecaster, self.validation, options.calibration.validation_leads)
 
     def _hindcasts(self, pairs: Pairs, options: NoiseOptions) -> Hindcasts:
         forecaster = replace(self.forecaster, model_gradient=options.calibrate)

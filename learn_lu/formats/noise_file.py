@@ -22,7 +22,10 @@ from learn_lu.noise.unet import Architecture, UNet
 from learn_lu.reading.layout import Layout
 
 Module = TypeVar("Module", bound=torch.nn.Module)
-_TAKEN_BACK = "remainder_taken_back"
+_REMAINDER_TABLES = {
+    "taken_back": (("conserved", "band"), "share of the map's change that is taken back"),
+    "diffusivity": (("remainder_part",), "diffusivity, in squared cells an interval"),
+}
 _HYBRID_PARTS = (
     *("moves", "corrects", "squarings"),
     *("latent_amplitude", "latent_correlation_time", "without_last_error", "without_change"),
@@ -113,9 +116,9 @@ def encode(
             arrays[name] = table(sides, weights, "network parameter", "1")
         attrs["network_inputs"] = json.dumps(list(inputs))
     if hybrid is not None:
-        if hybrid.taken_back is not None:
-            meaning = "share of the map's change that the remainder takes back"
-            arrays[_TAKEN_BACK] = table(("conserved", "band"), hybrid.taken_back, meaning, "1")
+        for key, (axes, meaning) in _REMAINDER_TABLES.items():
+            if (values := getattr(hybrid, key)) is not None:
+                arrays[f"remainder_{key}"] = table(axes, values, meaning, "1")
         parts = {key: getattr(hybrid, key) for key in _HYBRID_PARTS}
         attrs["hybrid"] = json.dumps(parts | {"network": asdict(hybrid.network.shape)})
     if noise.non_negative:
@@ -180,8 +183,9 @@ def decode(
             parts = json.loads(data.attrs["hybrid"])
             unet = loaded(UNet(_architecture(parts["network"], data), climate))
             kept = {key: parts[key] for key in _HYBRID_PARTS}
-            shares = table(_TAKEN_BACK, 0) if _TAKEN_BACK in data else None
-            hybrid = Hybrid(unet, tail=read_tail("remainder_"), taken_back=shares, **kept)
+            stored = (key for key in _REMAINDER_TABLES if f"remainder_{key}" in data)
+            kept |= {key: table(f"remainder_{key}", 0) for key in stored}
+            hybrid = Hybrid(unet, tail=read_tail("remainder_"), **kept)
         elif "network_inputs" in data.attrs:
             blocks = sum(str(name).startswith("network_first_") for name in data) // 2
             sizes = len(inputs), data.sizes["component"]

@@ -26,6 +26,8 @@ class Hybrid:
     #: (conserved field, band): the share of the map's change that the remainder takes back. A map
     #: that mends short waves disturbs long ones too, and those are beyond a local flux.
     taken_back: Tensor | None = None
+    #: (field,): in cells² an interval. Random perturbations feed short waves, which this drains.
+    diffusivity: Tensor | None = None
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
     latent_correlation_time: float = 0.0
@@ -47,9 +49,11 @@ class Hybrid:
 
     def like(self, tensor: Tensor) -> "Hybrid":
         network = copy.deepcopy(self.network).to(tensor)
-        shares = None if self.taken_back is None else self.taken_back.to(tensor)
+        shares, rates = (
+            x if x is None else x.to(tensor) for x in (self.taken_back, self.diffusivity)
+        )
         tail = self.tail and self.tail.like(tensor)
-        return replace(self, network=network, tail=tail, taken_back=shares)
+        return replace(self, network=network, tail=tail, taken_back=shares, diffusivity=rates)
 
     def scaled(self, factor: float) -> "Hybrid":
         tail = self.tail and self.tail.scaled(factor)
@@ -81,6 +85,15 @@ class Hybrid:
             part[:, self.conserved] = basis.synthesise(waves)
         return part
 
+    def diffusion(self, fields: Tensor, grid: Grid) -> Tensor:
+        """Its change over one interval. The climate's own short waves, as of mountains, stay."""
+        if self.diffusivity is None:
+            return torch.zeros_like(fields)
+        anomalies = fields if self.network.climate is None else fields - self.network.climate
+        return grid.broadcast(self.diffusivity) * grid.face_divergence(
+            _face_slopes(anomalies, grid)
+        )
+
     def random_components(self, unit: Tensor, grid: Grid, interval: float) -> Tensor:
         """The tail over one interval, as (batch, component, *space), from standard normal numbers.
 
@@ -93,12 +106,15 @@ class Hybrid:
             parts.append(envelope[self.free] * basis.synthesise(waves[:, self.free]))
         if self.conserved:
             potential = basis.synthesise(waves[:, self.conserved] * _inverse_laplacian(grid))
-            slopes = torch.stack(
-                [potential.roll(-1, -1 - p) - potential for p in range(grid.ndim)], 2
-            )
-            size = envelope[self.conserved].unsqueeze(1) * grid.open_faces
-            parts.append((size * slopes).flatten(1, 2))
+            flux = envelope[self.conserved].unsqueeze(1) * _face_slopes(potential, grid)
+            parts.append(flux.flatten(1, 2))
         return torch.cat(parts, 1)
+
+
+def _face_slopes(fields: Tensor, grid: Grid) -> Tensor:
+    """(batch, field, axis, *space): the change across the face after each cell, if that is open."""
+    steps = [fields.roll(-1, -1 - p) - fields for p in range(grid.ndim)]
+    return torch.stack(steps, 2) * grid.open_faces
 
 
 def _inverse_laplacian(grid: Grid) -> Tensor:

@@ -113,6 +113,16 @@ def test_the_last_error_predicts_the_next_and_the_noise_is_calibrated_without_it
     assert found[True] < 0.6 * found[False]
 
 
+def test_diffusion_removes_the_short_waves_that_the_truth_lacks():
+    options = replace(OPTIONS, network=replace(OPTIONS.network, steps=0), amplitude=0.0)
+    # The truth is the exact solution of the heat equation, with 0.05 cells² an interval.
+    k = basis_of(GRID).wavenumber * GRID.cell_size
+    truth = basis_of(GRID).synthesise(basis_of(GRID).analyse(F) * (-0.05 * k**2).exp())
+    assert learnt(F, NO_MAPS, options)[0].noise.hybrid.diffusivity is None
+    found = learnt(truth, NO_MAPS, options)[0].noise.hybrid.diffusivity
+    assert float(found) == pytest.approx(0.05, rel=0.2)
+
+
 def test_a_model_with_no_gradient_is_trained_through():
     class Opaque(AdvectionDiffusion):
         def forward(self, state, grid, dt):
