@@ -68,7 +68,8 @@ def run_ensemble(
         interval: By default the noise's, or else the attribute `interval` of `initial`.
         last_error: Fields like `initial`: truth less forecast of the interval that ends at each
             start, such as the last analysis increment. A noise that reads it gains skill.
-        maps_per_interval: Perturb more often than once an interval. The spread stays the same.
+        maps_per_interval: Perturb more often than once an interval. The spread stays the same, but
+            only roughly for a hybrid noise, which is best used as it was trained.
 
     Returns:
         Each field over `start` (if `initial` has times), `lead`, `member` and space.

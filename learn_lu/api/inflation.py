@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -61,7 +62,8 @@ def inflate(
 ) -> xr.Dataset:
     """Pull each member back by its own random map x + a dt + Σ e_i Δη_i.
 
-    Any other dimension, such as levels, shares the member's map. Each level keeps its own land.
+    Any other dimension, such as levels, shares the member's random numbers, and so its map unless
+    that depends on the flow. Each level keeps its own land.
 
     Args:
         ensemble: Fields with a dimension `member`.
@@ -73,8 +75,8 @@ def inflate(
             returns it updated. That variable can also be passed here. A noise that reads the
             last error also carries each field's last perturbation on, as `noise_last_error_NAME`.
         last_error: Fields like the ensemble's, with or without members: the model's error over
-            the interval before this one, such as the last analysis increment. It takes the place
-            of the last perturbation.
+            the interval before this one, such as the increment of an accurate analysis. It takes
+            the place of the last perturbation.
         before: The members as they were `dt` earlier, before the model's step. A noise that reads
             the model's own change gains skill from it.
         centre: Subtract the members' mean map, drift included, so that the mean is not displaced.
@@ -120,11 +122,16 @@ def inflate(
 
         past = _recall(given.data, memory, (size, random.size), state)
         with_cycle, state = state, state - daily(clock)
+        earlier = None if before is None else beside(before, "before") - daily(began)
         if stretch:
             widening = stretch, given.model, random.grid, transport.folds
-            state = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
+            wider = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
+            # The network reads the model's change, of which the widening is no part.
+            state, earlier = wider, None if earlier is None else earlier + (wider - state)
         error = None if last_error is None else beside(last_error, "last_error", difference=True)
-        earlier = None if before is None else beside(before, "before") - daily(began)
+        if random.hybrid and memory is False and 0 < step < random.interval:
+            # Its short steps count on the memory to add up. Without, each must have more variance.
+            transport = replace(transport, noise=random.scaled((random.interval / step) ** 0.5))
         members = Members(state, past, began, last_error=error)
         # Every group of members draws the same numbers, so all levels share a member's map.
         draws = GaussianDraws.seeded(chosen, [0] * (len(state) // size), size, state.device)
@@ -144,7 +151,9 @@ def inflate(
             )
         return result
 
-    return within_own_land(whole, inflated)
+    return within_own_land(
+        whole, inflated, [LAST_ERROR + name for name in whole.names if memory is not False]
+    )
 
 
 def _same_maps(noise: xr.Dataset, whole: Fields, part: Fields) -> xr.Dataset:

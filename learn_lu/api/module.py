@@ -82,8 +82,8 @@ class LocationPerturbation(nn.Module):
 
         Args:
             dt: The time that the noise stands for; by default, its interval.
-            last_error: The model's error over the interval before this one, such as the last
-                analysis increment. It takes the place of the last perturbation.
+            last_error: The model's error over the interval before this one, such as the
+                increment of an accurate analysis. It takes the place of the last perturbation.
             before: The state before the model's step. Both broadcast to the shape of `state`.
         """
         rows, transport = self._rows(state), self._transport_like(state)

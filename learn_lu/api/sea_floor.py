@@ -1,6 +1,6 @@
 """Move levels whose land differs, as it does above a sloping sea floor, each within its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from learn_lu.reading.axes import find_dim
 Work = Callable[[Fields, Callable[[xr.Dataset], xr.Dataset]], xr.Dataset]
 
 
-def within_own_land(given: Fields, work: Work) -> xr.Dataset:
+def within_own_land(given: Fields, work: Work, written: Collection[str] = ()) -> xr.Dataset:
     """`work` on each group of levels that share their land. A level with no sea stays as it is."""
     dim, space = find_dim(given.named, "z"), given.layout.dims
     if dim is None or dim in space:
@@ -39,9 +39,10 @@ def within_own_land(given: Fields, work: Work) -> xr.Dataset:
         parts.append(work(some, pick).assign_coords({dim: levels}))
     joined = xr.concat(parts, dim, data_vars="minimal", coords="minimal", compat="override")
     result = joined.reindex({dim: np.arange(len(masks))}).drop_vars(dim)
+    # Variables on levels come back as they were, but for the fields and what `work` has `written`.
     for name, old in given.data.variables.items():
         if name in given.names:
             result[name] = result[name].variable.fillna(old.compute())
-        elif dim in old.dims:
+        elif dim in old.dims and name not in written:
             (result.coords if name in given.data.coords else result)[name] = old
     return result

@@ -1,5 +1,6 @@
 """Fit a noise with a U-Net: its drifts on single pairs, then its random part to what they leave."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,11 +21,13 @@ from learn_lu.fit.spectra import fit_envelope, fit_tail
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.lie import lie_derivative
 from learn_lu.geometry.spectral import basis_of
+from learn_lu.models.base import Model
 from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import band_means
 from learn_lu.noise.unet import Architecture, UNet
 
+log = logging.getLogger(__name__)
 # The weight of the error that the map alone leaves, so that the map takes what it can explain.
 _MAP_ALONE = 0.2
 # Maps whose root mean square is over this many cells are composed from shorter ones.
@@ -72,7 +75,24 @@ def new_hybrid(
     maps = increments[rows]
     network.map_scale.copy_(grid.mean((maps - noise.interval * noise.a).square()).mean().sqrt())
     long = grid.mean(maps.square()).mean().sqrt() > _LONG_MAP * grid.cell_size
-    return Hybrid(network, options.map, options.remainder, squarings=int(long))
+    # A remainder would change the densities that an incompressible map leaves alone.
+    corrects = options.remainder and not (options.incompressible and options.map)
+    if corrects:
+        _warn_of_lost_invariants(states[:1], fluxes, perturbation.model, grid)
+    return Hybrid(network, options.map, corrects, squarings=int(long))
+
+
+def _warn_of_lost_invariants(
+    state: Tensor, fluxes: Sequence[bool], model: Model, grid: Grid
+) -> None:
+    free = grid.broadcast(state.new_tensor([not flux for flux in fluxes]))
+    before, after = (model.invariants(x, grid) for x in (state, state + free * (1 + state.abs())))
+    if lost := [name for name in before if not torch.equal(before[name], after[name])]:
+        log.warning(
+            "The remainder will not keep %s, since the model does not move it as a density. "
+            "Override the model's `move` to do so, or choose noise=flow.",
+            ", ".join(lost),
+        )
 
 
 def drift_misfits(perturbation: Perturbation, random: np.random.Generator) -> Misfits:

@@ -1,7 +1,9 @@
 """The whole fit, the same for our perturbation and for each baseline."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from learn_lu.ensemble.perturbations import Perturbation, Sppt
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.fit.calibration import calibrate, tune_amplitude
 from learn_lu.fit.descent import Progress, no_progress
-from learn_lu.fit.drift import flow_misfits, new_network, train_drift
+from learn_lu.fit.drift import error_size, flow_misfits, new_network, train_drift
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
 from learn_lu.fit.hybrid import drift_misfits, fit_random_part, new_hybrid, with_taken_back
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
@@ -25,6 +27,7 @@ from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain
 from learn_lu.noise.tail import Tail, band_means
 
+log = logging.getLogger(__name__)
 Action = Callable[[Noise], Perturbation]
 # With no network there are only a few dozen factors to tune, and they settle sooner.
 _STEPS_FOR_GAINS = 100
@@ -53,6 +56,8 @@ class Trainer:
         """Fit to the `increments` of both periods, then tune. Also returns the tuned amplitude."""
         grid, random = self.forecaster.grid, np.random.default_rng(self.seed)
         options = self._sized(options)
+        if vector:
+            self._warn_of_exact_fields()
         swept = vector and self._wants_swept(options)
         if swept:
             increments = [series.map(lambda _, d: to_swept(d, grid)) for series in increments]
@@ -276,7 +281,21 @@ class Trainer:
         series = [states for pairs in periods for states in (pairs.initial, pairs.truth)]
         chunks = (chunk * grid.wet for states in series for _, chunk in states.chunks())
         negative = total(chunk.lt(0).sum((0, *grid.dims)) for chunk in chunks)
-        return tuple(channel for channel, count in enumerate(negative.tolist()) if not count)
+        # A vector's component has a sign only by the choice of axes.
+        ranks = [f.kind.rank for f in self.forecaster.model.schema(grid).fields for _ in f.names]
+        return tuple(c for c, count in enumerate(negative.tolist()) if not count and not ranks[c])
+
+    def _warn_of_exact_fields(self) -> None:
+        """A map moves them with the others, and the loss then attends to nothing else."""
+        grid, pairs = self.forecaster.grid, self.training
+        sizes = error_size(pairs, grid)
+        exact = (sizes <= pairs.as_unit(0 * sizes, grid)).tolist()
+        if any(exact) and not all(exact):
+            log.warning(
+                "The model forecasts %s with no error, so every map makes it worse, and the other "
+                "fields lose skill. Leave a fixed field, such as orography, out of data.variables.",
+                ", ".join(compress(self.forecaster.model.schema(grid).names, exact)),
+            )
 
     def _wants_swept(self, options: NoiseOptions) -> bool:
         """Only volumes feel the difference, and plain modes stay displacements for export."""

@@ -109,3 +109,42 @@ def test_each_part_can_be_left_out(part):
     np.testing.assert_allclose(told.sum(["y", "x"]), float(state["rain"].sum()), rtol=1e-13)
     assert lone.equals(told) == (part == "last_error")
     assert bool(noise["a"].any() | noise["e"].any()) == (part != "map")
+
+
+def test_short_steps_with_no_memory_share_an_interval_s_variance(first):
+    state = showers().isel(time=-1).expand_dims(member=200) + 1
+    whole, part = (
+        lu.inflate(state, first[0], dt=dt, seed=0, **RAIN)["rain"].var("member").mean()
+        for dt in (1, 0.25)
+    )
+    assert float(4 * part / whole) == pytest.approx(1, abs=0.3)
+
+
+def test_the_last_error_is_renewed_on_levels_with_their_own_land(first):
+    state = showers().isel(time=-1).expand_dims(member=2, depth=[0, 1]).copy(deep=True)
+    state["rain"][{"depth": 1, "x": 0, "y": 0}] = np.nan
+    once = lu.inflate(state, first[0], seed=0, memory=True, **RAIN)
+    twice = lu.inflate(once, first[0], seed=1, memory=True, **RAIN)
+    change = twice["rain"] - once["rain"]
+    assert abs(twice["noise_last_error_rain"] - change).max() < 1e-12 < abs(change).max()
+
+
+def test_training_says_what_it_cannot_keep_or_improve(caplog):
+    class Heated(lu.Model):
+        def __init__(self):
+            super().__init__()
+            self.tensors = {"h": "density", "rain": "scalar", ("u", "v"): "vector"}
+
+        def forward(self, state, grid, dt):
+            return state
+
+        def invariants(self, state, grid):
+            return {"mass": state[:, 0], "water": state[:, 0] * state[:, 1]}
+
+    rain = showers()["rain"]
+    data = xr.Dataset({"h": 2 + 0 * rain, "rain": rain, "u": 1 + rain, "v": 1 + rain})
+    pairs = lu.make_pairs(data, model=Heated(), infer_missing=False, **PERIODIC)
+    noise = lu.train_noise(pairs, model=Heated(), **TINY)
+    assert "will not keep water," in caplog.text
+    assert "forecasts h with no error" in caplog.text
+    assert noise.attrs["non_negative"] == '["h", "rain"]'
