@@ -16,7 +16,6 @@ from learn_lu.fit.training import Trainer
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import pullback
 from learn_lu.geometry.spectral import basis_of
-from learn_lu.models.advection_diffusion import AdvectionDiffusion
 from learn_lu.models.persistence import Persistence
 
 GRID = Grid.box((12, 12)).like(torch.empty(0))
@@ -51,19 +50,19 @@ F = smooth(0)
 NO_MAPS = torch.zeros(PAIRS, 2, 12, 12)
 
 
-def learnt(truth, maps, options=OPTIONS, method="transport", model=MODEL):
+def learnt(truth, maps, options=OPTIONS, method="transport", model=MODEL, initial=F):
     def periods(values):
         return [Series.of(part) for part in values.split([PAIRS - HELD, HELD])]
 
-    pairs = map(Pairs, periods(F), periods(model(F, GRID, 1)), periods(truth))
+    pairs = map(Pairs, periods(initial), periods(model(initial, GRID, 1)), periods(truth))
     trainer = Trainer(Forecaster(model, GRID, 1.0), *pairs)
     fit, _ = METHODS[method].train(trainer, periods(maps), options, "finite")
     return METHODS[method].perturbation(fit.noise, model), trainer
 
 
-def parts(perturbation, memory=None, last_error=0 * F):
+def parts(perturbation, memory=None):
     """What the map and the remainder each change."""
-    outcome = hybrid_step(perturbation, Inputs(F, 0 * F, last_error, None), memory, 1.0)
+    outcome = hybrid_step(perturbation, Inputs(F, 0 * F, 0 * F, None), memory, 1.0)
     return outcome.moved - F, outcome.state - outcome.moved
 
 
@@ -124,16 +123,22 @@ def test_diffusion_removes_the_short_waves_that_the_truth_lacks():
 
 
 def test_a_model_with_no_gradient_is_trained_through():
-    class Opaque(AdvectionDiffusion):
+    class Opaque(Persistence):
         def forward(self, state, grid, dt):
-            return torch.from_numpy(super().forward(state, grid, dt).numpy())
+            return torch.from_numpy(0.9 * state.numpy())
 
-    model = Opaque(velocity=(0.1, 0))
+    # The truth gains 0.1 more than the model in each interval, and the drifts start untrained.
+    model, states = Opaque(MODEL.tensors), [1 + 0 * F[0]]
+    for weather in F:
+        states.append(0.9 * states[-1] + 0.1 + 0.02 * weather)
+    initial, truth = torch.stack(states[:-1]), torch.stack(states[1:])
     tuning = replace(OPTIONS.calibration, steps=30, leads=2, learning_rate=0.02)
     network = replace(OPTIONS.network, steps=0)
     options = replace(OPTIONS, calibrate=False, network=network, calibration=tuning)
-    perturbation, _ = learnt(model(F, GRID, 1) + 0.1, NO_MAPS, options, model=model)
-    assert parts(perturbation)[1].mean() > 0.02
+    perturbation, trainer = learnt(truth, NO_MAPS, options, model=model, initial=initial)
+    hindcasts = Hindcasts.of(trainer.forecaster, trainer.validation, 2)
+    ours, plain = (hindcasts.moments(p, hindcasts.starts, 8, 1)[1] for p in (perturbation, None))
+    assert (ours < 0.3 * plain).all()
 
 
 def test_the_training_grows_with_the_record_and_is_bounded_on_a_large_grid():
