@@ -44,13 +44,13 @@ FILES = {
 
 @pytest.mark.parametrize(("name", "obstacle"), FILES.items(), ids=list(FILES))
 def test_the_command_that_inspect_suggests_reads_the_file(real_data, name, obstacle):
-    suggestion = learn(["inspect", str(real_data / name)]).printed.splitlines()[-1]
-    command = suggestion.removeprefix("learn-lu ")
-    outcome = attempt(f"{command} stage=pairs ensemble.leads=2")
+    last_line = learn(["inspect", str(real_data / name)]).printed.splitlines()[-1]
     if obstacle is None:
+        outcome = attempt(f"{last_line.removeprefix('learn-lu ')} stage=pairs ensemble.leads=2")
         assert (outcome.error, outcome.redone) == (None, ["pairs"])
     else:
-        assert obstacle in outcome.error
+        assert last_line.startswith("Cannot")
+        assert obstacle in last_line
 
 
 def test_inspect_names_a_grid_that_it_cannot_read(real_data):
