@@ -29,6 +29,7 @@ hydra:
         learn-lu -m KEY=VALUE,VALUE ...               a sweep
         learn-lu inspect FILE                         what is understood of a file
         learn-lu compare SWEEP_DIR                    one table and one page for a sweep
+        learn-lu doctor                               check and time this machine's fast paths
 
       Groups:
 

@@ -22,6 +22,7 @@ from yaml import YAMLError
 
 from learn_lu.api.defaults import CONFIG_FOLDER
 from learn_lu.api.defaults import settings as default_settings
+from learn_lu.doctor.command import doctor
 from learn_lu.errors import InputError
 from learn_lu.hydra_input import accept_any_header, for_hydra
 from learn_lu.pipeline.config import Config
@@ -46,7 +47,7 @@ ConfigStore.instance().store("schema", Config)
 
 def main() -> None:
     with _mistakes_as_messages():
-        if sys.argv[1:2] in (["inspect"], ["compare"]):
+        if sys.argv[1:2] in (["inspect"], ["compare"], ["doctor"]):
             _subcommand()
         else:
             _run_with_hydra()
@@ -148,8 +149,17 @@ def _subcommand() -> None:
     inspect.add_argument("--member")
     sweep = commands.add_parser("compare", description="One table and one page for a sweep.")
     sweep.add_argument("folder", type=Path, help="the sweep's output folder")
+    checks = commands.add_parser("doctor", description="Check and time this machine's fast paths.")
+    checks.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+    both = ["float32", "float64"]
+    checks.add_argument("--precision", dest="precisions", nargs="+", choices=both, default=both)
+    checks.add_argument("--size", type=int, default=64, help="cells along a side of the grid")
+    checks.add_argument("--rounds", type=int, default=3, help="timed runs of each path")
     options = vars(parser.parse_args())
-    if options.pop("command") == "compare":
+    command = options.pop("command")
+    if command == "doctor":
+        doctor(**options)
+    elif command == "compare":
         Terminal(bars=False).show_comparison(compare(options["folder"]))
     else:
         files = options.pop("files")

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learn_lu.kernels import backend, interpolation, native
+from learn_lu.kernels import backend, interpolation, native, usage
 from learn_lu.kernels.stencil import HALO
 
 
@@ -65,6 +65,7 @@ def _kernels(fields: Tensor) -> ModuleType:
     if name == "triton":
         from learn_lu.kernels import triton_sweep
 
+        usage.used.add("Triton")
         return triton_sweep
     if name == "torch":
         raise RuntimeError(f"no sweep kernel serves {fields.dtype} on {fields.device}")

@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from learn_lu.kernels import backend
+from learn_lu.kernels import backend, usage
 from learn_lu.kernels.compiler import cache_folder, find_compiler
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,9 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
         if torch.compiler.is_compiling() or not _can_fuse(args[0]):
             return function(*args, **kwargs)
         try:
-            return compiled()(*_with_symbolic_batch(args), **kwargs)
+            result = compiled()(*_with_symbolic_batch(args), **kwargs)
+            usage.used.add("torch.compile")
+            return result
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _failed = True
             reason = str(error).strip().splitlines()[0]

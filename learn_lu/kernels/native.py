@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from learn_lu.kernels import usage
 from learn_lu.kernels.compiler import cache_folder, find_compiler
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,7 @@ def box(fields: Tensor, periodic: Sequence[bool]) -> object:
 
 def call(name: str, first: Tensor, *rest: object) -> None:
     """Run a kernel, which trusts its caller with shapes, types and contiguity."""
+    usage.used.add("C++")
     arguments = map(_to_c, (first, *rest, torch.get_num_threads()))
     getattr(_library(first.dtype), name)(*arguments)
 

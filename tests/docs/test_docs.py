@@ -70,7 +70,7 @@ def only_check(words):
 
 def run_command(words, *, how_to):
     keys = {word.partition("=")[0] for word in words}
-    if keys & {"inspect", "compare"}:
+    if keys & {"inspect", "compare", "doctor", "build-library"}:
         if how_to:
             learn(words)
     elif how_to and keys & {"data.path", "stage"} and not keys & {"compute", "hydra/launcher"}:

@@ -1,0 +1,106 @@
+"""The table of fast paths. A new kernel needs one entry: some work that reaches it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.maps import Map
+from learn_lu.geometry.pullback import Pullback, pullback
+from learn_lu.geometry.sphere import Sphere
+from learn_lu.geometry.tensors import Schema
+from learn_lu.models.initial_states import jets
+from learn_lu.models.thermal_shallow_water import ThermalShallowWater
+
+MEMBERS = 8
+#: A function and its arguments. Where it changes a state a little, it returns the change alone,
+#: or the state's own size would hide a wrong one.
+Work = tuple[Callable[..., Tensor], tuple[Tensor, ...]]
+
+
+@dataclass(frozen=True)
+class FastPath:
+    """Work that goes through the usual dispatch, and so obeys LEARN_LU_BACKEND=torch."""
+
+    name: str
+    #: From a tensor that gives the device and precision, and the cells along a side. torch's own
+    #: generator is seeded first.
+    prepare: Callable[[Tensor, int], Work]
+    #: Whether the gradient in every argument is checked too, in a row of its own.
+    backward: bool = True
+
+
+def plane(like: Tensor, size: int) -> Grid:
+    return Grid.box((size, size), boundaries=("periodic", "wall")).like(like)
+
+
+def coast(like: Tensor, size: int) -> Grid:
+    y, x = np.indices((size, size)) / size - 0.5
+    return Grid.box((size, size), mask=np.hypot(x, y) > 0.15).like(like)
+
+
+def globe(like: Tensor, size: int) -> Grid:
+    return Sphere.whole(size // 2, size // 2 * 2, poles=False).like(like)
+
+
+def waves(grid: Grid, channels: int) -> Tensor:
+    """(member, channel, y, x) within ±1: long waves with random phases, and a little roughness."""
+    y, x = (2 * torch.pi * (torch.arange(size) + 0.5) / size for size in grid.shape)
+    along, across = 2 * torch.pi * torch.rand(2, MEMBERS, channels, 1, 1)
+    smooth = (x + along).sin() * (y[:, None] + across).sin() * (y[:, None] / 2).sin() ** 2
+    return (0.98 * smooth + 0.02 * torch.rand_like(smooth)).to(grid.wet)
+
+
+def displacements(grid: Grid, cells: float) -> Tensor:
+    return cells * min(grid.spacings) * waves(grid, 2)
+
+
+def _differences(like: Tensor, size: int) -> Work:
+    grid = coast(like, size)
+    return grid.gradient, (waves(grid, 4),)
+
+
+def _interpolation(like: Tensor, size: int) -> Work:
+    grid = coast(like, size)
+    return lambda f, d: Map(d, grid).interpolate(f), (waves(grid, 4), displacements(grid, 3))
+
+
+def _pullback(grid_of: Callable[[Tensor, int], Grid], kind: str, like: Tensor, size: int) -> Work:
+    grid, schema = grid_of(like, size), Schema.parse({("a", "b"): kind}, 2)
+    fields = 2 + waves(grid, 2)
+    return lambda f, d: pullback(f, d, schema, grid) - f, (fields, displacements(grid, 0.2))
+
+
+def _stirred_jets(grid: Grid) -> Tensor:
+    return jets(grid) + 0.2 * waves(grid, 4)
+
+
+def _shallow_water_pullback(like: Tensor, size: int) -> Work:
+    grid, model = plane(like, size), ThermalShallowWater()
+
+    def change(state: Tensor, d: Tensor) -> Tensor:
+        return model.move(state, grid, Pullback(d, grid, Folds())) - state
+
+    return change, (_stirred_jets(grid), displacements(grid, 0.2))
+
+
+def _shallow_water(like: Tensor, size: int) -> Work:
+    grid, step = plane(like, size), 0.5 / size
+    model = ThermalShallowWater(step=step)
+    return lambda state: model(state, grid, 2 * step) - state, (_stirred_jets(grid),)
+
+
+FAST_PATHS = [
+    FastPath("Differences, with land", _differences),
+    FastPath("Interpolation, with land", _interpolation),
+    FastPath("Densities on a plane", partial(_pullback, plane, "density")),
+    FastPath("Densities with land", partial(_pullback, coast, "density")),
+    FastPath("Vectors on the sphere", partial(_pullback, globe, "vector")),
+    FastPath("Shallow water's pullback", _shallow_water_pullback),
+    FastPath("Shallow water's steps", _shallow_water),
+]
