@@ -14,7 +14,7 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend, evaluate
 from learn_lu.fit.drift import parameter_groups
 from learn_lu.fit.hindcasts import WITHOUT_CHANGE, WITHOUT_LAST_ERROR, Hindcasts
-from learn_lu.fit.options import Calibration
+from learn_lu.fit.options import Calibration, CalibrationDescent
 from learn_lu.fit.series import evenly
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail
@@ -65,32 +65,27 @@ def calibrate(
     training: Hindcasts,
     validation: Hindcasts | None,
     settings: Calibration,
+    descent: CalibrationDescent,
     random: np.random.Generator,
     tick: Callable[[], Any],
-    *,
-    weight_decay: float = 0.0,
 ) -> tuple[Perturbation, int]:
     """Descend the CRPS of training roll-outs, through the model and the perturbation.
 
-    A U-Net's roll-outs have every length up to the longest, and at times lack an input. Its
-    spread is left to the CRPS, since the spread/skill of one batch is too rough to learn from.
     Also returns the step that validated best.
     """
-    noise, gains, unet = perturbation.noise, Gains(perturbation.noise), perturbation.noise.hybrid
-    groups: list[dict[str, Any]] = [
-        {"params": list(gains.parameters()), "lr": 0.02 if unet else 0.06}
-    ]
-    if (network := unet.network if unet else noise.network) is not None:
+    noise, gains = perturbation.noise, Gains(perturbation.noise)
+    groups: list[dict[str, Any]] = [{"params": list(gains.parameters()), "lr": descent.gain_rate}]
+    if (network := noise.hybrid.network if noise.hybrid else noise.network) is not None:
         assert settings.learning_rate is not None
-        groups += parameter_groups(network, settings.learning_rate, weight_decay)
-    settings = replace(settings, spread_weight=0.0) if unet else settings
+        groups += parameter_groups(network, settings.learning_rate, descent.weight_decay)
+    settings = settings if descent.penalises_spread else replace(settings, spread_weight=0.0)
 
     def current() -> Perturbation:
         return replace(perturbation, noise=gains(noise))
 
     def training_loss() -> Tensor:
         rows, seed = random.choice(training.starts, settings.starts), int(random.integers(2**31))
-        batch = _varied(training, random) if unet else training
+        batch = _varied(training, random) if descent.varied else training
         return batch.loss(current(), rows, settings.members, seed, settings.spread_weight)
 
     def validation_loss() -> Tensor:
@@ -105,8 +100,9 @@ def calibrate(
         check,
         settings.steps,
         tick,
-        average=bool(unet),
-        checks=3 if unet else 10,
+        average=descent.average,
+        checks=descent.checks,
+        random=random,
     )
     with torch.no_grad():
         return current(), best
@@ -123,15 +119,13 @@ def _varied(training: Hindcasts, random: np.random.Generator) -> Hindcasts:
 
 def tune_amplitude(
     perturbation: Perturbation, validation: Hindcasts, settings: Calibration
-) -> tuple[Perturbation, float]:
-    """The perturbation with the factor on its random part that validates best, and that factor."""
-
-    def scaled(octaves: float) -> Perturbation:
-        return replace(perturbation, noise=perturbation.noise.scaled(2**octaves))
+) -> float:
+    """The factor on the perturbation's random part that validates best."""
 
     @cache
     def loss(half_octaves: int) -> float:
-        return evaluate(lambda: _held(scaled(half_octaves / 2), validation, settings))
+        scaled = replace(perturbation, noise=perturbation.noise.scaled(2 ** (half_octaves / 2)))
+        return evaluate(lambda: _held(scaled, validation, settings))
 
     best = 0
     while abs(best) < 10:
@@ -143,7 +137,7 @@ def tune_amplitude(
     bend = low + high - 2 * middle
     vertex = (low - high) / (2 * bend) if 0 < bend < math.inf else 0.0
     octaves = (best + max(-0.5, min(0.5, vertex))) / 2
-    return scaled(octaves), 2**octaves
+    return 2**octaves
 
 
 def _held(perturbation: Perturbation, validation: Hindcasts, settings: Calibration) -> Tensor:

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend
-from learn_lu.fit.hindcasts import Pairs, power_mean
+from learn_lu.fit.hindcasts import WITHOUT_CHANGE, WITHOUT_LAST_ERROR, Pairs, power_mean
 from learn_lu.fit.options import NetworkOptions
+from learn_lu.fit.processes import shared_sum
 from learn_lu.fit.series import Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import DENSITY, Schema
@@ -24,50 +25,68 @@ _ROUNDED = 0.1
 _MUON = 2
 # In all the pairs on which a U-Net is validated.
 _MOST_CELLS = 2**18
+# The weight of the error that the map alone leaves, so that the map takes what it can explain.
+_MAP_ALONE = 0.2
 
 
-#: (pairs, rows) → the forecasts as the drift mends them, each with its weight in the loss.
-Misfits = Callable[[Pairs, np.ndarray], list[tuple[float, Tensor]]]
+#: (perturbation, pairs, rows, shown) → the forecasts as the drift mends them, and perhaps as its
+#: map alone does. In training, `shown` (2, row) says which may read the change and the last error.
+Misfits = Callable[[Perturbation, Pairs, np.ndarray, np.ndarray | None], list[Tensor]]
 
 
 def train_drift(
     network: nn.Module,
     mended: Misfits,
+    perturbation: Perturbation,
     pairs: Pairs,
     validation: Pairs,
-    grid: Grid,
     settings: NetworkOptions,
     random: np.random.Generator,
     tick: Callable[[], Any],
 ) -> int:
     """Train the `network` in place to bring forecasts to the truth. Returns the best step."""
-    batch, steps = settings.batch or 1, settings.steps or 0
+    batch, steps, grid = settings.batch or 1, settings.steps or 0, perturbation.noise.grid
     unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, UNet)
+    weights = unit.new_tensor([1.0, _MAP_ALONE])
 
-    def misfit(pairs: Pairs, rows: np.ndarray) -> Tensor:
-        """The weighted share of each field's error that the drift leaves."""
-        weights, states = zip(*mended(pairs, rows), strict=True)
+    def sums(pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None) -> Tensor:
+        """(outcome, field): the size of each outcome's error, and last of the model's own."""
+        states = mended(perturbation, pairs, rows, shown)
         errors = torch.stack([*states, pairs.forecast[rows]]) - pairs.truth[rows]
         squares = (pairs.masked(errors, rows) / unit).square()
         if settings.robust:
-            sizes = grid.mean((squares + (_ROUNDED / (1 + 4 * unet)) ** 2).sqrt()).mean(1)
-        else:
-            sizes = (grid.mean(squares).mean(1) + 1e-4).sqrt()
+            squares = (squares + (_ROUNDED / (1 + 4 * unet)) ** 2).sqrt()
+        return grid.mean(squares).sum(1)
+
+    def misfit(means: Tensor) -> Tensor:
+        """The weighted share of each field's error that the drift leaves."""
+        sizes = means if settings.robust else (means + 1e-4).sqrt()
         # A calm batch, as on a dry day, must not outweigh the others.
-        shares = sizes[:-1] / (sizes[-1] if not unet else sizes[-1].clamp(min=0.5))
-        return shares.new_tensor(weights) @ shares
+        shares = sizes[:-1] / (sizes[-1].clamp(min=0.5) if unet else sizes[-1])
+        return weights[: len(shares)] @ shares
 
     def validation_loss() -> Tensor:
         most = max(4, min(48, _MOST_CELLS // grid.mask.size)) if unet else 48
         rows = evenly(np.arange(len(validation.truth)), most)
         parts = np.split(rows, range(batch, len(rows), batch))
-        return power_mean(torch.stack([misfit(validation, part) for part in parts]).mean(0))
+
+        def terms(own: np.ndarray) -> Tensor:
+            means = (sums(validation, parts[i], None) / len(parts[i]) for i in own)
+            return torch.stack([misfit(mean) for mean in means]).sum(0)
+
+        return power_mean(shared_sum(terms, len(parts), unit) / len(parts))
 
     def training_loss() -> Tensor:
-        return power_mean(misfit(pairs, random.integers(len(pairs.truth), size=batch)))
+        rows, shown = random.integers(len(pairs.truth), size=batch), np.ones((2, batch), bool)
+        if unet:
+            shown = random.random((2, batch)) >= [[WITHOUT_CHANGE], [WITHOUT_LAST_ERROR]]
+        total = shared_sum(lambda own: sums(pairs, rows[own], shown[:, own]), batch, unit)
+        return power_mean(misfit(total / batch))
 
     groups = parameter_groups(network, settings.learning_rate, settings.weight_decay)
-    return descend(groups, training_loss, validation_loss, steps, tick, average=settings.average)
+    return descend(
+        groups, training_loss, validation_loss, steps, tick, average=settings.average, random=random
+    )
 
 
 def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict[str, Any]]:
@@ -82,15 +101,12 @@ def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict
     ]
 
 
-def flow_misfits(perturbation: Perturbation) -> Misfits:
-    noise, dt = perturbation.noise, perturbation.noise.interval
-
-    def mended(pairs: Pairs, rows: np.ndarray) -> list[tuple[float, Tensor]]:
-        forecast = pairs.forecast[rows]
-        drift = noise.drift(forecast, pairs.truth.clock_at(rows, forecast))
-        return [(1.0, perturbation.apply(forecast, dt * drift, forecast, dt))]
-
-    return mended
+def flow_misfits(
+    perturbation: Perturbation, pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None
+) -> list[Tensor]:
+    noise, dt, forecast = perturbation.noise, perturbation.noise.interval, pairs.forecast[rows]
+    drift = noise.drift(forecast, pairs.truth.clock_at(rows, forecast))
+    return [perturbation.apply(forecast, dt * drift, forecast, dt)]
 
 
 def error_size(pairs: Pairs, grid: Grid) -> Tensor:

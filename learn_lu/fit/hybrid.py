@@ -12,8 +12,8 @@ from torch import Tensor
 from learn_lu.ensemble.hybrid import Inputs, Outcome, hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.remainder import conserved_fields
-from learn_lu.fit.drift import Misfits, error_size, standardise
-from learn_lu.fit.hindcasts import WITHOUT_CHANGE, WITHOUT_LAST_ERROR, Pairs
+from learn_lu.fit.drift import error_size, standardise
+from learn_lu.fit.hindcasts import Pairs
 from learn_lu.fit.moments import Fit
 from learn_lu.fit.options import NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
@@ -28,8 +28,6 @@ from learn_lu.noise.tail import band_means
 from learn_lu.noise.unet import Architecture, UNet
 
 log = logging.getLogger(__name__)
-# The weight of the error that the map alone leaves, so that the map takes what it can explain.
-_MAP_ALONE = 0.2
 # Maps whose root mean square is over this many cells are composed from shorter ones.
 _LONG_MAP = 0.2
 # The random part is fitted to at most this many values of each period.
@@ -95,25 +93,19 @@ def _warn_of_lost_invariants(
         )
 
 
-def drift_misfits(perturbation: Perturbation, random: np.random.Generator) -> Misfits:
+def drift_misfits(
+    perturbation: Perturbation, pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None
+) -> list[Tensor]:
     """The drifts' outcome for `train_drift`. In training, inputs are left out at times."""
-    hybrid = perturbation.noise.hybrid
+    hybrid, given = perturbation.noise.hybrid, _inputs(pairs, rows)
     assert hybrid is not None
-
-    def mended(pairs: Pairs, rows: np.ndarray) -> list[tuple[float, Tensor]]:
-        given = _inputs(pairs, rows)
-        if torch.is_grad_enabled():
-            shares = [[WITHOUT_CHANGE], [WITHOUT_LAST_ERROR]]
-            kept = given.state.new_tensor(random.random((2, len(rows))) >= shares)
-            change, error = perturbation.noise.grid.broadcast(kept.unsqueeze(2))
-            given = replace(
-                given, change=change * given.change, last_error=error * given.last_error
-            )
-        outcome = _drift(perturbation, given)
-        both = hybrid.moves and hybrid.corrects and torch.is_grad_enabled()
-        return [(1.0, outcome.state), *([(_MAP_ALONE, outcome.moved)] if both else [])]
-
-    return mended
+    if shown is not None:
+        kept = given.state.new_tensor(shown)
+        change, error = perturbation.noise.grid.broadcast(kept.unsqueeze(2))
+        given = replace(given, change=change * given.change, last_error=error * given.last_error)
+    outcome = _drift(perturbation, given)
+    both = hybrid.moves and hybrid.corrects and shown is not None
+    return [outcome.state, outcome.moved] if both else [outcome.state]
 
 
 def with_taken_back(perturbation: Perturbation, pairs: Pairs) -> Perturbation:

@@ -53,6 +53,22 @@ class Calibration:
     validation_members: int = 4
 
 
+@dataclass(frozen=True)
+class CalibrationDescent:
+    """How the calibration descends. The kind of noise decides this, and no key does."""
+
+    #: The learning rate of the factors on the fitted amplitudes and correlation times.
+    gain_rate: float = 0.06
+    weight_decay: float = 0.0
+    #: How often it is validated, and whether that is done on a running mean of the parameters.
+    checks: int = 10
+    average: bool = False
+    #: Whether `spread_weight` counts in the descent, or only when the amplitude is tuned.
+    penalises_spread: bool = True
+    #: Whether roll-outs have every length up to the longest, and at times lack an input.
+    varied: bool = False
+
+
 @dataclass
 class NoiseOptions:
     """Which ingredients the noise has."""
@@ -83,6 +99,20 @@ class NoiseOptions:
     @property
     def has_unet(self) -> bool:
         return self.flow_dependent and self.hybrid
+
+    @property
+    def descent(self) -> CalibrationDescent:
+        if not self.has_unet:
+            return CalibrationDescent()
+        # The spread/skill of one batch is too rough for a U-Net to learn from.
+        return CalibrationDescent(
+            gain_rate=0.02,
+            weight_decay=self.network.weight_decay,
+            checks=3,
+            average=True,
+            penalises_spread=False,
+            varied=True,
+        )
 
     def sized(self, pairs: int, cells: int) -> "NoiseOptions":
         """With each None chosen for this many training `pairs` on a grid of `cells`."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -44,6 +44,7 @@ class Trainer:
     validation: Pairs
     seed: int = 0
     progress: Progress = no_progress
+    _held: dict[int, Hindcasts] = field(default_factory=dict, init=False)
 
     def learn(
         self,
@@ -143,15 +144,16 @@ class Trainer:
             return perturbation, 0
         validation = self._held_out(options)
         if noise.hybrid is None:
-            perturbation, _ = tune_amplitude(perturbation, validation, settings)
+            amplitude = tune_amplitude(perturbation, validation, settings)
+            perturbation = replace(perturbation, noise=noise.scaled(amplitude))
         return calibrate(
             perturbation,
             self._hindcasts(self.training, options),
             validation,
             replace(settings, steps=steps),
+            options.descent,
             random,
             self.progress("calibration", steps),
-            weight_decay=options.network.weight_decay if noise.hybrid else 0.0,
         )
 
     def _tune_spread(self, perturbation: Perturbation, options: NoiseOptions) -> SpreadTuning:
@@ -162,7 +164,7 @@ class Trainer:
         amplitude = options.amplitude
         if isinstance(amplitude, str):
             longer = replace(perturbation, noise=tuning(noise))
-            _, amplitude = tune_amplitude(longer, validation, settings)
+            amplitude = tune_amplitude(longer, validation, settings)
         tuning = replace(tuning, amplitude=amplitude)
         if noise.hybrid:
             tuning = tune_missing_inputs(perturbation, tuning, validation, settings)
@@ -214,9 +216,9 @@ class Trainer:
         noise, tick = perturbation.noise, self.progress(label, settings.steps or 0)
         network: nn.Module | None = noise.hybrid.network if noise.hybrid else noise.network
         assert network is not None
-        mended = drift_misfits(perturbation, random) if noise.hybrid else flow_misfits(perturbation)
+        mended = drift_misfits if noise.hybrid else flow_misfits
         return train_drift(
-            network, mended, pairs, self.validation, noise.grid, settings, random, tick
+            network, mended, perturbation, pairs, self.validation, settings, random, tick
         )
 
     def _is_short(self, settings: NetworkOptions) -> bool:
@@ -251,9 +253,9 @@ class Trainer:
             self._hindcasts(self.training.then(self.validation), options),
             None,
             replace(options.calibration, steps=steps),
+            options.descent,
             random,
             self.progress("refit", steps),
-            weight_decay=options.network.weight_decay,
         )[0].noise
 
     def _validated(self, fit: Fit, perturbation: Perturbation, options: NoiseOptions) -> Fit:
@@ -267,7 +269,9 @@ class Trainer:
         return replace(fit, validation=ours, validation_reference=plain)
 
     def _held_out(self, options: NoiseOptions) -> Hindcasts:
-        return Hindcasts.of(self.forecaster, self.validation, options.calibration.validation_leads)
+        if (leads := options.calibration.validation_leads) not in self._held:
+            self._held[leads] = Hindcasts.of(self.forecaster, self.validation, leads)
+        return self._held[leads]
 
     def _hindcasts(self, pairs: Pairs, options: NoiseOptions) -> Hindcasts:
         forecaster = replace(self.forecaster, model_gradient=options.calibrate)

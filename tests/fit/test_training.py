@@ -125,7 +125,8 @@ def test_tuning_mends_an_amplitude_that_the_maps_got_wrong(by_gradient):
     if by_gradient:
         periods = (Hindcasts.of(world.forecaster, p, 1) for p in (world.training, world.validation))
         settings = replace(QUICK, steps=40, starts=4)
-        tuned, _ = calibrate(transport, *periods, settings, np.random.default_rng(0), lambda: None)
+        descent, random = NoiseOptions().descent, np.random.default_rng(0)
+        tuned, _ = calibrate(transport, *periods, settings, descent, random, lambda: None)
     else:
         noise, factor = world.tune(
             transport, NoiseOptions(calibration=QUICK), np.random.default_rng(0)
