@@ -16,8 +16,10 @@ from learn_lu.formats.stores import PACKAGE_VERSION as __version__
 from learn_lu.models.base import Model
 from learn_lu.reading.opening import open_data
 from learn_lu.report.evaluation import Evaluation
+from learn_lu.steps.array_model import ArrayModel
 
 __all__ = [
+    "ArrayModel",
     "Evaluation",
     "InputError",
     "LocationPerturbation",

@@ -60,7 +60,7 @@ def run_ensemble(
     """Integrate the SPDE: in each interval the model's step, then a random pullback.
 
     Args:
-        model: A name, a `Model`, or any callable (state, grid, dt) together with `tensors`.
+        model: A name, a `Model`, an `ArrayModel`, or a callable (state, grid, dt) with `tensors`.
             "persistence" takes every field as a scalar unless `tensors` says otherwise.
         initial: One state, or one for each time. If it has members, they are the ensemble's.
         noise: A noise or the path of one. None gives the model's own forecast.
@@ -89,7 +89,7 @@ def run_ensemble(
         _interval(interval, stored, given, units),
         time_scale(units, own, "the noise's time", "the data's"),
     )
-    dynamics = model_in_units(dynamics, given.attributes, given.layout, units)
+    dynamics = model_in_units(dynamics, given.attributes, given.layout, units, data)
     plan = _Plan.of(given, members, leads, scale * (step or 1.0))
     often = count(maps_per_interval, "maps_per_interval")
     require_short("maps_per_interval", often)

@@ -66,8 +66,8 @@ def make_pairs(
 
     Args:
         truth: Fields over time, such as a reanalysis or a finer run. They are read piece by piece.
-        model: A `Model`; any callable (state, grid, dt); or a name, with the options that the
-            command gives it. A dict holds the `name` and other options, as under the key `model`.
+        model: A `Model` or `ArrayModel`; any callable (state, grid, dt); or a name, with the
+            options that the command gives it. A dict holds the keys under `model`.
         tensors: The fields to use, with their types. By default all, as scalars.
         variables: The fields to use, if `tensors` names only some. The others are scalars.
         level, member: As in `open_data`, for whichever of `truth` and `forecasts` has them.
@@ -139,7 +139,7 @@ def model_of(pairs: PairsStore, model: Any, runtime: Runtime) -> Model:
             f"The model has the fields {schema.as_dict()}, but the pairs have "
             f"{pairs.schema.as_dict()}. Give the model that made the pairs."
         )
-    built = model_in_units(built, pairs.fields, pairs.layout, time_units(pairs.time))
+    built = model_in_units(built, pairs.fields, pairs.layout, time_units(pairs.time), pairs.data)
     if pairs.archived_leads is not None:
         if not isinstance(built, Persistence):
             raise InputError("Archived forecasts take the place of a model. Leave out `model`.")

@@ -13,7 +13,7 @@ from torch import Tensor
 from learn_lu.assimilation.inflations import Inflation
 from learn_lu.assimilation.letkf import Stations, analyse
 from learn_lu.ensemble.stepping import Forecaster, Members
-from learn_lu.errors import BlowUp
+from learn_lu.errors import BlowUp, locating_errors
 from learn_lu.fit.hindcasts import Pairs, spread_penalty
 from learn_lu.noise.memory import CentredDraws
 
@@ -54,8 +54,9 @@ class Filtering:
         # The filter never knows the truth, so it starts with no last error.
         members = replace(members, last_error=None)
         state = members.state + _FIRST_ERROR * (self.anomalies[0] + self.anomalies[1:])
-        for row in self.rows:
-            forecast, truth = model.advance(state), self.pairs.truth[[row]][0]
+        for step, row in enumerate(self.rows, 1):
+            with locating_errors(step=step):
+                forecast, truth = model.advance(state), self.pairs.truth[[row]][0]
             members = inflation.before(
                 replace(members, state=forecast), state, draws, model.interval
             )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from learn_lu.ensemble.hybrid import Inputs, centred, hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.errors import BlowUp, InputError
+from learn_lu.errors import BlowUp, InputError, locating_errors
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import can_peek
 from learn_lu.models.base import Model
@@ -187,7 +187,7 @@ class Forecaster:
         return torch.stack(changes, 1) if changes else before.new_zeros(len(before), 0)
 
     def _model_step(self, before: Tensor, dt: float) -> Tensor:
-        if before.requires_grad and not self.model_gradient:
+        if before.requires_grad and not (self.model_gradient and self.model.differentiable):
             with torch.no_grad():
                 state = self._model_step(before.detach(), dt)
             return state + (before - before.detach())
@@ -208,7 +208,9 @@ class Forecaster:
         while True:
             members = start
             for index in segment:
-                members = self.step(members, draws, None if forcing is None else forcing[:, index])
+                added = None if forcing is None else forcing[:, index]
+                with locating_errors(step=index + 1):
+                    members = self.step(members, draws, added)
             if self.perturbation is None or not self.perturbation.folds.replan():
                 return members
             rewind()

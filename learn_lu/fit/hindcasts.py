@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.errors import locating_errors
 from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.noise.memory import GaussianDraws
@@ -189,7 +190,9 @@ class Hindcasts:
             # Fresh generators make a step repeatable when the backward pass computes it again.
             groups = (rows * len(self.reference) + lead).tolist()
             draws = GaussianDraws.seeded(seed, groups, count, members.state.device)
-            return forecaster.step(members, draws, None if forcing is None else forcing[:, lead])
+            added = None if forcing is None else forcing[:, lead]
+            with locating_errors(step=lead + 1):
+                return forecaster.step(members, draws, added)
 
         def crps(errors: Tensor) -> Tensor:
             return fair_crps(errors, torch.zeros_like(errors[:, 0]))

@@ -24,6 +24,8 @@ class Model(nn.Module):
 
     #: Each field's tensor type, as in `{"h": "density", ("u", "v"): "vector"}`.
     tensors: Tensors
+    #: False has training take the identity for the model in the backward pass.
+    differentiable: bool = True
 
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         """The state `dt` later."""

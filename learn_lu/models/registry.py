@@ -30,7 +30,7 @@ MODELS: dict[str, type[Model]] = {
 }
 _CHOICES = (
     f"Choose from {', '.join(MODELS)}, or give your own as 'package.module:Class' or as a "
-    "callable (state, grid, dt)."
+    "callable (state, grid, dt) or an ArrayModel."
 )
 
 
@@ -151,7 +151,8 @@ def _check_call(model: Any, label: str) -> None:
     except TypeError as error:
         raise InputError(
             f"{label} must take (state, grid, dt) and return the later state, but takes "
-            f"({', '.join(signature.parameters)})."
+            f"({', '.join(signature.parameters)}). For a function (state, dt) of Datasets, give "
+            "ArrayModel(step)."
         ) from error
 
 

@@ -59,7 +59,7 @@ class Context:
         """The forecast model, for the fields of the pairs."""
         pairs = self.pairs
         model = self.make_model(json.loads(pairs.data.attrs["tensors"]))
-        return model_in_units(model, pairs.fields, pairs.layout, time_units(pairs.time))
+        return model_in_units(model, pairs.fields, pairs.layout, time_units(pairs.time), pairs.data)
 
     def make_model(self, tensors: Tensors | None, **changes: Any) -> Model:
         options = self.config.model | changes

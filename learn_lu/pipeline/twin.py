@@ -12,10 +12,13 @@ from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
 from learn_lu.kernels.fusion import fusing
+from learn_lu.models.base import Model
 from learn_lu.models.initial_states import INITIAL_STATES, stirred
 from learn_lu.pipeline.config import Config, Twin
 from learn_lu.pipeline.context import Context
 from learn_lu.reading.layout import Layout
+from learn_lu.reading.own_axes import OwnAxes
+from learn_lu.steps.array_model import ArrayModel
 from learn_lu.steps.record import Record
 from learn_lu.steps.runtime import UPDATES_PER_INTERVAL
 
@@ -34,11 +37,14 @@ def twin_record(context: Context) -> Record:
     def read(rows: np.ndarray) -> Tensor:
         return torch.cat([truth.at(index) for index in rows]).cpu()
 
-    return Record(time, read, layout, model, fields, np.ones(time.size, bool))
+    return Record(time, read, layout, _placed(model, layout), fields, np.ones(time.size, bool))
 
 
 def coarse_layout(twin: Twin) -> Layout:
-    size = twin.size // twin.coarsen
+    return _layout(twin, twin.size // twin.coarsen)
+
+
+def _layout(twin: Twin, size: int) -> Layout:
     centres = (np.arange(size) + 0.5) * twin.length / size
     units = {"units": "1" if twin.initial == "jets" else "m"}
     frame = xr.Dataset(coords={dim: (dim, centres, units) for dim in "yx"})
@@ -59,7 +65,7 @@ class FineRun:
                 f"{names}. Save your own truth, and use experiment=reanalysis."
             )
         self._coarsen = twin.coarsen
-        self._fine = Forecaster(model, grid, twin.interval)
+        self._fine = Forecaster(_placed(model, _layout(twin, twin.size)), grid, twin.interval)
         self._state = state[None].to(context.like)
         self._index = -round(twin.spin_up / twin.interval)
         intervals = twin.pairs - self._index
@@ -73,6 +79,15 @@ class FineRun:
                 self._state, self._index = self._fine.advance(self._state), self._index + 1
                 self._tick()
         return torch.nn.functional.avg_pool2d(self._state, self._coarsen)
+
+
+def _placed(model: Model, layout: Layout) -> Model:
+    """An ArrayModel tells the two grids apart by their coordinates."""
+    if not isinstance(model, ArrayModel):
+        return model
+    names = model.schema(layout.grid).names
+    axes = OwnAxes({}, {key: list(layout.dims) for key in names}, {}, {})
+    return model.on(layout, {name: {} for name in names}, axes)
 
 
 def _boundaries(twin: Twin) -> tuple[Any, Any]:

@@ -13,6 +13,9 @@ from learn_lu.errors import InputError
 from learn_lu.formats.noise_file import daily_cycle_of
 from learn_lu.models.base import Model
 from learn_lu.reading.layout import Layout
+from learn_lu.reading.own_axes import OwnAxes
+from learn_lu.reading.sources import Source
+from learn_lu.steps.array_model import ArrayModel
 from learn_lu.units import Conversion, StateUnits, conversion, stated
 
 log = logging.getLogger(__name__)
@@ -23,8 +26,12 @@ _CONVERTIBLE = ("a", "e", "correlation_time", "daily_drift", "daily_cycle")
 _CONVERTIBLE_GROUPS = ("tail_", "explained_", "validation_")
 
 
-def model_in_units(model: Model, fields: Attributes, layout: Layout, time_units: str) -> Model:
-    """`model` for these fields and axes, and for steps that count `time_units`."""
+def model_in_units(
+    model: Model, fields: Attributes, layout: Layout, time_units: str, source: Source
+) -> Model:
+    """`model` for these fields and axes from `source`, and for steps that count `time_units`."""
+    if isinstance(model, ArrayModel):
+        model = model.on(layout, fields, OwnAxes.of(source, list(fields), layout))
     time_units = "s" if time_units == "1" and layout.spherical else time_units
     length, time = (None if text == "1" else text for text in (layout.length_units, time_units))
     return model.in_units(StateUnits(_units_of(fields), length, time))

@@ -12,10 +12,11 @@ from torch import Tensor
 from learn_lu.ensemble.forecasts import Forecast, forecast
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
-from learn_lu.errors import BlowUp
+from learn_lu.errors import BlowUp, locating_errors
 from learn_lu.geometry.folds import Folds
 from learn_lu.kernels.fusion import fusing
 from learn_lu.noise.memory import GaussianDraws
+from learn_lu.reading.times import format_time
 from learn_lu.steps.runtime import UPDATES_PER_INTERVAL, Runtime, in_chunks
 from learn_lu.steps.starts import Initial, Starts
 
@@ -97,7 +98,10 @@ class Forecasts:
             audit=self.audit,
         )
         intervals = self.members * starts.time.size * self.leads[-1]
-        with fusing(intervals * starts.state_size * UPDATES_PER_INTERVAL):
+        with (
+            fusing(intervals * starts.state_size * UPDATES_PER_INTERVAL),
+            locating_errors(starts=list(map(format_time, starts.time.values[rows]))),
+        ):
             return forecast(
                 forecaster, members, draws, leads, cycle=starts.cycle, forcing=initial.forcing
             )

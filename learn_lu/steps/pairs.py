@@ -11,14 +11,16 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.errors import locating_errors
 from learn_lu.fit.cycles import daily_cycle
 from learn_lu.fit.series import Series
 from learn_lu.formats.pairs_file import PERIODS, create_pairs, rows_per_chunk
 from learn_lu.kernels.devices import choose_device
 from learn_lu.kernels.fusion import fusing
 from learn_lu.noise.noise import at_time_of_day
-from learn_lu.reading.times import time_of_day, usual_interval
+from learn_lu.reading.times import format_time, time_of_day, usual_interval
 from learn_lu.steps.archive import Archive
+from learn_lu.steps.array_model import ArrayModel
 from learn_lu.steps.periods import plan_pairs
 from learn_lu.steps.record import Record
 from learn_lu.steps.runtime import UPDATES_PER_INTERVAL, Runtime, in_chunks
@@ -70,6 +72,8 @@ def write_pairs(
     results = runtime.map("pairs", pairing.make, [firsts[rows] for rows in chunks])
     for rows, values in zip(chunks, results, strict=True):
         writer.write_fields(rows[0], schema.names, values, axis=2)
+    if isinstance(record.model, ArrayModel):
+        attrs = {**attrs, **record.model.attrs}
     writer.finish({**attrs, "archived": int(archive is not None), "gap_share": record.gap_share})
 
 
@@ -103,7 +107,10 @@ class Pairing:
             before = at_time_of_day(self.cycle, clock).to(initial)
             after = at_time_of_day(self.cycle, clock + self.interval).to(initial)
         forecaster = Forecaster(record.model, record.layout.grid, self.interval)
-        with fusing(initial[0].numel() * record.time.size * UPDATES_PER_INTERVAL):
+        with (
+            fusing(initial[0].numel() * record.time.size * UPDATES_PER_INTERVAL),
+            locating_errors(starts=list(map(format_time, record.time.values[starts]))),
+        ):
             state = forecaster.advance((initial - before).to(choose_device(self.device)))
         return state.cpu() + after
 

@@ -102,10 +102,12 @@ def open_record(
     fields = {name: data[name].attrs for name in schema.names}
     layout = layout.with_vectors(schema, fields)
     units = time_units(data["time"]) if noise is None else time_units_of(noise)
-    model = model_in_units(model, fields, layout, units)
+    # A model that refuses these data does so before the scan, and then learns of the land.
+    model_in_units(model, fields, layout, units, settings.path)
     layout, usable, gap_share = survey(data, layout, infer=settings.infer_missing)
     if noise is not None:
         layout = with_land_of_noise(layout, noise)
+    model = model_in_units(model, fields, layout, units, settings.path)
 
     def read(rows: np.ndarray) -> Tensor:
         part = data.isel(time=rows).compute(scheduler="synchronous")
