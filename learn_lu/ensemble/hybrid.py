@@ -1,6 +1,7 @@
 """One step of a noise with a U-Net: the map moves the fields, and the remainder corrects them."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from learn_lu.ensemble.remainder import add_remainder
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.pullback import Pullback
+from learn_lu.geometry.layers import Layers, level_by_level
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import DENSITY, SCALAR, Schema
 from learn_lu.noise.hybrid import Hybrid
@@ -46,69 +47,103 @@ def hybrid_step(
     With no `memory` there is only the drift. `centre` is the size of the groups of members whose
     mean perturbation is taken away, or 0.
     """
-    noise, hybrid, state = perturbation.noise, perturbation.noise.hybrid, given.state
+    noise, hybrid = perturbation.noise, perturbation.noise.hybrid
     assert hybrid is not None
-    grid, network, share = noise.grid, hybrid.network, dt / noise.interval
-
-    def seen(fields: Tensor) -> Tensor:
-        return fields if noise.inputs is None else fields[:, list(noise.inputs)]
-
-    def applied(fields: Tensor) -> Tensor:
-        return share * (centred(fields, centre) if centre else fields)
-
-    last_error = seen(given.last_error) * network.shape.reads_last_error
-    change = seen(given.change) * network.shape.reads_change
-    mean = noise.increment(None, state, noise.interval, given.clock)
+    network, layers = hybrid.network, noise.input_layers
+    last_error = noise.seen(given.last_error) * network.shape.reads_last_error
+    change = noise.seen(given.change) * network.shape.reads_change
+    mean = noise.increment(None, given.state, noise.interval, given.clock)
     random, waves, latents = torch.zeros_like(mean), None, None
     if memory is not None:
         lacks = [is_absent(x).view(-1, 1).to(memory) for x in (last_error, change)]
         memory = memory * hybrid.without_last_error ** lacks[0] * hybrid.without_change ** lacks[1]
-        own, waves, latents = memory.split([noise.linear_size, *hybrid.sizes(grid)], 1)
+        own, waves, latents = memory.split([noise.linear_size, *hybrid.sizes(noise.grid)], 1)
         random, latents = noise.random(own, noise.interval), hybrid.latent_amplitude * latents
-    fine, coarse = network(seen(state), change, last_error, latents, grid)
+    state, change, last_error = map(layers.extended, (noise.seen(given.state), change, last_error))
+    fine, coarse = network(state, change, last_error, latents, noise.grid)
 
-    moved, carried, d = state, last_error, None
+    step = _Step(perturbation, hybrid, given.state, dt, centre, mean, random)
+    moved, carried, d = given.state, last_error, None
     if hybrid.moves:
-        assert isinstance(perturbation, Transport)
-        drift, gain = network.velocity(coarse if hybrid.squarings else fine, grid)
-        w = applied(
-            mean + _along_boundaries(hybrid.drifts * drift + (gain - 1) * random, grid) + random
-        )
-        d = (
-            perturbation.displacement(w, dt)
-            if noise.incompressible
-            else exponential(w, grid, hybrid.squarings)
-        )
-        pullback = Pullback(d, grid, perturbation.folds)
-        moved = perturbation.model.move(state, grid, pullback)
-        if hybrid.squarings and hybrid.corrects and network.shape.reads_last_error:
-            carried = last_error + (pullback.map.interpolate(last_error) - last_error) / share
-    if not hybrid.corrects:
-        return Outcome(moved, moved, d)
+        moved, carried, d = _map(step, coarse if hybrid.squarings else fine, last_error)
+    later = _remainder(step, fine, moved, carried, waves) if hybrid.corrects else moved
+    return Outcome(moved, later, d)
 
-    shift, excess = seen(moved - state), torch.zeros_like(last_error)
+
+@dataclass(frozen=True)
+class _Step:
+    """What the map and the remainder both need."""
+
+    perturbation: Perturbation
+    hybrid: Hybrid
+    state: Tensor
+    dt: float
+    centre: int
+    #: The noise's own increments over one interval, from `a` and from the modes and the tail.
+    mean: Tensor
+    random: Tensor
+
+    @property
+    def share(self) -> float:
+        return self.dt / self.perturbation.noise.interval
+
+    def applied(self, fields: Tensor) -> Tensor:
+        """This step's part of a whole interval's `fields`."""
+        return self.share * (centred(fields, self.centre) if self.centre else fields)
+
+
+def _map(step: _Step, hidden: Tensor, last_error: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The moved state, the last error carried along with it, and the displacement."""
+    transport, hybrid, noise = step.perturbation, step.hybrid, step.perturbation.noise
+    assert isinstance(transport, Transport)
+    drift, gain = hybrid.network.velocity(hidden, noise.grid)
+    learnt = _along_boundaries(hybrid.drifts * drift + (gain - 1) * step.random, noise.grid)
+    w = step.applied(step.mean + learnt + step.random)
+    if noise.incompressible:
+        d = transport.displacement(w, step.dt)
+    else:
+        d = exponential(w, noise.grid, hybrid.squarings)
+    pullbacks, carried = transport.pullbacks(d), last_error
+    moved = transport.pulled(step.state, pullbacks)
+    if hybrid.squarings and hybrid.corrects and hybrid.network.shape.reads_last_error:
+        parts = zip(pullbacks, noise.input_layers.split(last_error), strict=True)
+        whole = noise.input_layers.join([by.map.interpolate(part) for by, part in parts])
+        carried = last_error + (whole - last_error) / step.share
+    return moved, carried, d
+
+
+def _remainder(
+    step: _Step, hidden: Tensor, moved: Tensor, carried: Tensor, waves: Tensor | None
+) -> Tensor:
+    """The `moved` state with its amplitudes corrected. `waves` are the tail's random numbers."""
+    noise, model, hybrid = step.perturbation.noise, step.perturbation.model, step.hybrid
+    grid, network, state, random = noise.grid, hybrid.network, step.state, step.random
+    layers, inputs = Layers.of(grid), noise.input_layers
+    shift, excess = noise.seen(moved - state), torch.zeros_like(carried)
     if hybrid.moves and hybrid.squarings and hybrid.free:
-        excess = seen(_overstretched(moved, state, perturbation.model.schema(grid), grid))
+        excess = noise.seen(layers.map(partial(_overstretched, model.schema(grid)), moved, state))
         excess = excess * grid.broadcast(grid.table(np.logical_not(network.shape.fluxes)))
-    unit = grid.broadcast(network.error_scale)[None]
     if noise.vector and (waves is None or hybrid.tail is None):
         random = state.new_zeros(len(state), network.shape.components, *grid.shape)
     elif noise.vector and waves is not None:
         random = hybrid.random_components(waves, grid, noise.interval)
+
+    unit = grid.broadcast(network.error_scale)[None]
     units = hybrid.by_component(unit)
-    late = (shift - excess) / (share * unit), carried / unit, random / units
-    drift, gain = network.remainder(fine, *late, grid)
-    components = applied(hybrid.drifts * units * drift + hybrid.by_component(gain) * random)
-    repeated = hybrid.drifts * grid.broadcast(network.persistence) * carried
-    source = applied(repeated + hybrid.diffusion(seen(moved) - excess, grid))
-    source = source - excess - hybrid.unwanted(shift, grid)
-    if not noise.vector:
-        return Outcome(state, state + (applied(mean) + source + components) * grid.wet, None)
-    fields = list(range(state.shape[1]) if noise.inputs is None else noise.inputs)
-    source, flux = _by_field(hybrid, source, components, fields, state)
-    return Outcome(
-        moved, add_remainder(moved, source * grid.wet, flux, perturbation.model, grid), d
+    rate = inputs.extended((shift - excess) / (step.share * unit))
+    drift, gain = network.remainder(
+        hidden, rate, inputs.extended(carried / unit), random / units, grid
     )
+    components = step.applied(hybrid.drifts * units * drift + hybrid.by_component(gain) * random)
+    repeated = hybrid.drifts * grid.broadcast(network.persistence) * carried
+    source = step.applied(repeated + hybrid.diffusion(noise.seen(moved) - excess, inputs))
+    source = source - excess - hybrid.unwanted(shift, inputs)
+    if not noise.vector:
+        return state + (step.applied(step.mean) + source + components) * layers.wet
+
+    known = list(range(state.shape[1])) if noise.inputs is None else layers.channels(noise.inputs)
+    source, flux = _by_field(hybrid, source, components, known, state)
+    return add_remainder(moved, source * layers.wet, flux, model, grid)
 
 
 def centred(fields: Tensor, members: int) -> Tensor:
@@ -117,7 +152,7 @@ def centred(fields: Tensor, members: int) -> Tensor:
     return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
 
 
-def _overstretched(moved: Tensor, state: Tensor, schema: Schema, grid: Grid) -> Tensor:
+def _overstretched(schema: Schema, grid: Grid, moved: Tensor, state: Tensor) -> Tensor:
     """What the map has added to a vector or the like, beyond its largest size before.
 
     Long maps stretch such a field many times over in a few cells, and again in each interval. So
@@ -136,6 +171,7 @@ def _overstretched(moved: Tensor, state: Tensor, schema: Schema, grid: Grid) -> 
     return torch.cat(parts, 1)
 
 
+@level_by_level
 def _along_boundaries(vectors: Tensor, grid: Grid) -> Tensor:
     """Slowed towards walls and coasts, and smooth over the poles and a northern fold."""
     if grid.north_fold is not None:

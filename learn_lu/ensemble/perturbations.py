@@ -1,6 +1,7 @@
 """The ways a random increment can act on a state: ours, and the two usual ones."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch import Tensor
 from learn_lu.ensemble.bounds import non_negative
 from learn_lu.errors import InputError
 from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.lie import ito_drift, lie_derivative
 from learn_lu.geometry.maps import flow_displacement
 from learn_lu.geometry.pullback import Pullback
@@ -35,11 +38,14 @@ class Perturbation(ABC):
         """`state` with no negative value in a field that had none, in the data or `before`."""
         if not self.noise.non_negative:
             return state
-        return non_negative(state, before, self.noise.non_negative, self.densities, self.noise.grid)
+        fields = self.noise.non_negative, self.densities
+        return Layers.of(self.noise.grid).map(
+            lambda grid, new, old: non_negative(new, old, *fields, grid), state, before
+        )
 
     @property
     def densities(self) -> list[int]:
-        """The channels whose totals it keeps."""
+        """The fields whose totals it keeps."""
         return []
 
 
@@ -60,16 +66,30 @@ class Transport(Perturbation):
             )
 
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
-        noise, grid = self.noise, self.noise.grid
-        d = self.displacement(increment, dt)
-        finite = Pullback(d, grid, self.folds)
+        noise, d = self.noise, self.displacement(increment, dt)
+        if self.scheme == "finite":
+            return self.pulled(state, self.pullbacks(d))
 
-        def ito(fields: Tensor, schema: Schema) -> Tensor:
-            e = noise.e * grid.broadcast(noise.variance_rates(dt).sqrt()[:, None])
-            second_order = ito_drift(fields, d.new_zeros(d.shape), e, schema, grid)
-            return fields + lie_derivative(fields, d, schema, grid) + dt * second_order
+        def ito(grid: Grid, state: Tensor, d: Tensor, e: Tensor) -> Tensor:
+            def operation(fields: Tensor, schema: Schema) -> Tensor:
+                second_order = ito_drift(fields, d.new_zeros(d.shape), e, schema, grid)
+                return fields + lie_derivative(fields, d, schema, grid) + dt * second_order
 
-        return self.model.move(state, grid, finite if self.scheme == "finite" else ito)
+            return self.model.move(state, grid, operation)
+
+        e = noise.e * noise.grid.broadcast(noise.variance_rates(dt).sqrt()[:, None])
+        return Layers.of(noise.grid, apart=True).map(ito, state, vectors=[d, e])
+
+    def pullbacks(self, displacement: Tensor) -> list[Pullback]:
+        """One for each group of levels that share their land."""
+        layers = Layers.of_vectors(self.noise.grid)
+        parts = zip(layers.split(displacement), layers.grids, strict=True)
+        return [Pullback(d, grid, self.folds) for d, grid in parts]
+
+    def pulled(self, state: Tensor, pullbacks: Sequence[Pullback]) -> Tensor:
+        layers = Layers.of(self.noise.grid)
+        parts = zip(layers.split(state), pullbacks, strict=True)
+        return layers.join([self.model.move(part, by.grid, by) for part, by in parts])
 
     @property
     def densities(self) -> list[int]:
@@ -104,7 +124,7 @@ class Additive(Perturbation):
 
 @dataclass(frozen=True)
 class Sppt(Perturbation):
-    """Multiply the model's tendency by 1 + r, with one pattern r = increment / dt for all fields.
+    """Multiply the model's tendency by 1 + r, with one pattern r = increment / dt throughout.
 
     As in operational use, r is clipped to ±1 so that no tendency changes sign. Scaling a whole
     interval's change amplifies the fastest waves, so the tendency that r multiplies is clipped too.
@@ -112,5 +132,6 @@ class Sppt(Perturbation):
 
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
         grid, change = self.noise.grid, state - before
-        limit = _LARGEST_TENDENCY * grid.broadcast(grid.mean(change.detach().square()).sqrt())
+        size = Layers.of(grid).mean(change.detach().square()).sqrt()
+        limit = _LARGEST_TENDENCY * grid.broadcast(size)
         return state + (increment / dt).clamp(-1, 1) * change.clamp(-limit, limit)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.pullback import changed_density
 from learn_lu.geometry.tensors import DENSITY, Schema, join
 from learn_lu.models.base import Model
@@ -19,6 +20,16 @@ def add_remainder(
     between neighbours alone. Its change then passes through the pullback's floor and balance, so
     its total holds to round-off whatever the source.
     """
+
+    def on_level(grid: Grid, state: Tensor, source: Tensor, flux: Tensor | None = None) -> Tensor:
+        return _changed(state, source, flux, model, grid)
+
+    return Layers.of(grid).map(on_level, state, source, *([] if flux is None else [flux]))
+
+
+def _changed(
+    state: Tensor, source: Tensor, flux: Tensor | None, model: Model, grid: Grid
+) -> Tensor:
     variants = [state + source]
     if flux is not None:
         variants += [state + along for along in flux.unbind(2)]
@@ -41,7 +52,9 @@ def add_remainder(
 
 
 def conserved_fields(state: Tensor, model: Model, grid: Grid) -> tuple[bool, ...]:
-    """For each field of one `state`, whether a density that the model moves depends on it."""
+    """For each channel of one `state`, whether a density that the model moves depends on it."""
+    layers = Layers.of(grid)
+    state, grid = layers.split(state)[0][:1], layers.grids[0]
     count = state.shape[1]
     nudges = grid.broadcast(torch.eye(count + 1, count).to(state)) * (1 + state.abs())
     depends = torch.zeros(count, dtype=torch.bool, device=state.device)
@@ -49,7 +62,7 @@ def conserved_fields(state: Tensor, model: Model, grid: Grid) -> tuple[bool, ...
         for kind, block in schema.split(fields):
             if kind == DENSITY:
                 depends |= (block[:-1] != block[-1:]).flatten(1).any(1)
-    return tuple(depends.tolist())
+    return tuple(layers.per_channel(depends.tolist()))
 
 
 def _moved_variables(state: Tensor, model: Model, grid: Grid) -> list[tuple[Tensor, Schema]]:

@@ -1,22 +1,22 @@
-"""Area-weighted EOFs of a series that is read in chunks, and how many of them to keep."""
+"""EOFs by area and thickness, of a series that is read in chunks, and how many of them to keep."""
 
 import torch
 from torch import Tensor
 
 from learn_lu.fit.series import Series, total
-from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 
 _MOST_PASSES = 15
 
 
-def leading_eofs(anomalies: Series, grid: Grid, count: int) -> tuple[Tensor, Tensor]:
+def leading_eofs(anomalies: Series, layers: Layers, count: int) -> tuple[Tensor, Tensor]:
     """Patterns (mode, component, *space) of unit mean square, and their variances.
 
     All components form one vector. Subspace iteration needs one pass over the series a step, and
     memory that does not grow with its length. Each pattern's largest value is made positive.
     """
     sample = anomalies[[0]][0].double()
-    root = grid.like(sample).weights.sqrt()
+    root = layers.like(sample).volumes.sqrt()
     width = min(2 * count + 20, sample.numel(), len(anomalies))
     generator = torch.Generator().manual_seed(0)
     image = torch.randn(sample.numel(), width, generator=generator, dtype=sample.dtype).to(sample)
@@ -32,12 +32,12 @@ def leading_eofs(anomalies: Series, grid: Grid, count: int) -> tuple[Tensor, Ten
             break
     weighted = (space @ vectors).T
     patterns = weighted.unflatten(1, sample.shape) * (root > 0) / root.where(root > 0, 1)
-    return patterns * grid.broadcast(_signs(patterns.flatten(1))[:, None]), variances
+    return patterns * layers.grid.broadcast(_signs(patterns.flatten(1))[:, None]), variances
 
 
-def project(samples: Tensor, patterns: Tensor, grid: Grid) -> Tensor:
+def project(samples: Tensor, patterns: Tensor, layers: Layers) -> Tensor:
     """(sample, mode): how much of each pattern the samples hold."""
-    weighted = patterns * grid.like(patterns).weights
+    weighted = patterns * layers.like(patterns).volumes
     return samples.flatten(1).to(patterns) @ weighted.flatten(1).T
 
 

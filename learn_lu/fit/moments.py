@@ -12,6 +12,7 @@ from learn_lu.fit.cycles import daily_drift
 from learn_lu.fit.series import Series
 from learn_lu.fit.spectra import fit_envelope, fit_tail
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.noise.memory import correlation_time
 from learn_lu.noise.noise import Noise, at_time_of_day
 
@@ -48,7 +49,8 @@ def fit_moments(
     """
     like = training[[0]]
     grid = grid.like(like.double())
-    size = like.shape[1] * int(grid.mask.sum())
+    layers = Layers.of_noise(grid, vector)
+    size = int(layers.wet.expand(like.shape[1:]).sum())
     count = _candidates(modes, max_modes, len(training), size)
     mean, cycle = training.mean(), daily_drift(training, interval, grid)
 
@@ -56,26 +58,27 @@ def fit_moments(
         def centre(rows: np.ndarray, chunk: Tensor) -> Tensor:
             clock = series.clock_at(rows, mean)
             daily = 0 if cycle is None or clock is None else interval * at_time_of_day(cycle, clock)
-            return (chunk - mean - daily) * grid.wet
+            return (chunk - mean - daily) * layers.wet
 
         return series.map(centre)
 
     local = centred(training).lagged_moments()[0]
-    unit = grid.broadcast(grid.mean(local.mean(0, keepdim=True) if vector else local).sqrt())
+    power = layers.mean(local)
+    unit = grid.broadcast((power.mean(0, keepdim=True) if vector else power).sqrt())
     unit = unit.where(unit > 0, 1)
     anomalies = centred(training).map(lambda _, chunk: chunk / unit)
-    patterns, fitted = eof.leading_eofs(anomalies, grid, count)
-    amounts = anomalies.map(lambda _, chunk: eof.project(chunk, patterns, grid))
+    patterns, fitted = eof.leading_eofs(anomalies, layers, count)
+    amounts = anomalies.map(lambda _, chunk: eof.project(chunk, patterns, layers))
     _, products, both = amounts.lagged_moments()
     times = correlation_time(products / both, interval) * memory
-    whole = float(grid.mean(local / unit**2).sum()) * len(training) / (len(training) - 1)
+    whole = float(layers.by_volume(local / unit**2).sum()) * len(training) / (len(training) - 1)
 
     variances, shares, rest = fitted, None, None
     if validation is not None:
         later = centred(validation).map(lambda _, chunk: chunk / unit)
-        held_out = later.map(lambda _, chunk: eof.project(chunk, patterns, grid).square()).mean()
+        held_out = later.map(lambda _, chunk: eof.project(chunk, patterns, layers).square()).mean()
         local_later = later.lagged_moments()[0]
-        whole_later = float(grid.mean(local_later).sum())
+        whole_later = float(layers.by_volume(local_later).sum())
         shares = held_out / (whole_later or 1)
         if modes is None and tail:
             count = eof.modes_that_hold(fitted, held_out)
@@ -93,20 +96,20 @@ def fit_moments(
                 pooled / 5
             )
             unexplained = later.map(
-                lambda _, x: unit * (x - torch.tensordot(eof.project(x, kept, grid), kept, 1))
+                lambda _, x: unit * (x - torch.tensordot(eof.project(x, kept, layers), kept, 1))
             )
             rest = fit_tail(unexplained, fit_envelope(left, grid, vector), grid, interval, vector)
             rest = replace(rest, correlation_time=rest.correlation_time * memory)
 
     e = patterns * unit * grid.broadcast((variances / interval).sqrt()[:, None])
-    a = mean * grid.wet / interval
+    a = mean * layers.wet / interval
     noise = Noise(grid, a, e[:count], times[:count], interval, vector, cycle, rest)
     return Fit(noise.like(like), fitted / (whole or 1), shares)
 
 
 def fit_mean(training: Series, grid: Grid, interval: float, vector: bool) -> Noise:
     """The drift alone, with no modes."""
-    a = training.mean() * grid.wet / interval
+    a = training.mean() * Layers.of_noise(grid, vector).wet / interval
     cycle = daily_drift(training, interval, grid.like(a))
     noise = Noise(grid.like(a), a, a[None][:0], a.new_zeros(0), interval, vector, cycle)
     return noise.like(training[[0]])

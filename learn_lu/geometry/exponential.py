@@ -5,12 +5,14 @@ from torch import Tensor
 
 from learn_lu.geometry import matrices
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import level_by_level
 from learn_lu.geometry.maps import LEAST_VOLUME, Map
 
 # While |∇d| is below this, det(I + ∇d) is at least 1/4, and that of two such maps 1/16.
 _LARGEST_STRAIN = 0.7
 
 
+@level_by_level
 def exponential(w: Tensor, grid: Grid, squarings: int) -> Tensor:
     """The displacement of x + w / 2ⁿ composed with itself 2ⁿ times, for n `squarings`.
 

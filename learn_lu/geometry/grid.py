@@ -11,6 +11,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.geometry.axis import FACE_AFTER, FACE_BEFORE, Axis, Boundary, reflected_weights
+from learn_lu.geometry.levels import Levels
 from learn_lu.geometry.matrices import identity_like
 from learn_lu.geometry.tripolar import NorthFold
 from learn_lu.kernels.dispatch import sweep
@@ -27,9 +28,13 @@ class Grid:
     `axes` and the components of vectors run x, y, z. Arrays run the other way, (..., z, y, x),
     so axis `p` is dimension `-1 - p`. `mask` is True on water. Land may hold any finite value:
     no operator reads it.
+
+    With `levels`, `mask` is True where any level has water. The operators know that mask alone,
+    so `Layers` hands them each level with its own.
     """
 
     north_fold: NorthFold | None = None
+    levels: Levels | None = None
 
     def __init__(self, axes: Sequence[Axis], mask: np.ndarray | None = None) -> None:
         self.axes = tuple(axes)
@@ -65,6 +70,11 @@ class Grid:
 
     def with_mask(self, mask: np.ndarray) -> "Grid":
         return Grid(self.axes, mask)
+
+    def with_levels(self, levels: Levels) -> "Grid":
+        grid = self.with_mask(levels.masks.any(0))
+        grid.levels = grid._plain["levels"] = levels
+        return grid
 
     def like(self, tensor: Tensor) -> Self:
         """This grid with its tables in the dtype and on the device of `tensor`."""

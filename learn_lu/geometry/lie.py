@@ -7,6 +7,7 @@ from torch import Tensor
 
 from learn_lu.geometry import matrices
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers, level_by_level
 from learn_lu.geometry.tensors import DENSITY, Schema, TensorType, join
 
 
@@ -61,9 +62,12 @@ def pointwise_lie(
 
 def lie_derivative(state: Tensor, v: Tensor, schema: Schema, grid: Grid) -> Tensor:
     """L_v θ, the rate at which the pullback along v changes θ. It is N_i for v = e_i."""
-    return lie_operator(state, schema, grid)(v)
+    return Layers.of(grid, schema.names).map(
+        lambda own, fields, along: lie_operator(fields, schema, own)(along), state, vectors=[v]
+    )
 
 
+@level_by_level
 def self_advection(e: Tensor, grid: Grid) -> Tensor:
     """(e_i·∇) e_i for each mode of e (mode, axis, *space). Their sum is the paper's c."""
     return matrices.apply(grid.jacobian(e), e) if len(e) else e

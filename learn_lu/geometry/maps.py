@@ -10,6 +10,7 @@ from learn_lu.errors import InputError
 from learn_lu.geometry import matrices
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import level_by_level
 
 # A cell squeezed below this share of its size is beyond what the grid can tell from a fold.
 LEAST_VOLUME = 0.02
@@ -151,6 +152,7 @@ class Map:
         return self.grid.sweep(padded, points, torch.ones_like(points[:, :, :1]))[:, :, 0]
 
 
+@level_by_level
 def flow_displacement(w: Tensor, grid: Grid) -> Tensor:
     """Where a steady flow w leads in unit time: Σ_k (w·∇)ᵏ w / (k + 1)!, to fifth order."""
     total = term = w

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from learn_lu.geometry import matrices
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import level_by_level
 
 
 def to_swept(d: Tensor, grid: Grid) -> Tensor:
@@ -20,6 +21,7 @@ def from_swept(w: Tensor, grid: Grid) -> Tensor:
     return w - _second_order(w - _second_order(w, grid), grid)
 
 
+@level_by_level
 def _second_order(d: Tensor, grid: Grid) -> Tensor:
     jacobian = grid.jacobian(d)
     return (matrices.trace(jacobian).unsqueeze(1) * d - matrices.apply(jacobian, d)) / 2

@@ -52,6 +52,8 @@ class Advection(Model):
             asks, which costs one wait for the GPU in each call.
     """
 
+    steps_levels_alone = True
+
     def __init__(
         self,
         tensors: Tensors,

@@ -37,6 +37,7 @@ class AdvectionDiffusion(Model):
         step: The longest time step. By default it follows from the shear of `velocity`.
     """
 
+    steps_levels_alone = True
     velocity: Tensor
 
     def __init__(

@@ -50,6 +50,8 @@ class BarotropicVorticity(Model):
         rotation: Ω in radians a second.
     """
 
+    steps_levels_alone = True
+
     def __init__(
         self,
         tensors: Tensors,

@@ -40,6 +40,8 @@ class ThermalShallowWater(Model):
             which costs one wait for the GPU in each call.
     """
 
+    steps_levels_alone = True
+
     def __init__(
         self,
         *,

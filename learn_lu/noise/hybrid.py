@@ -1,4 +1,7 @@
-"""What `noise=hybrid` has beside a and e_i: the U-Net, and the remainder's random part."""
+"""What `noise=hybrid` has beside a and e_i: the U-Net, and the remainder's random part.
+
+With levels, each level of a field counts as a field here.
+"""
 
 import copy
 import math
@@ -8,6 +11,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.noise.tail import Tail, bands
 from learn_lu.noise.unet import UNet
@@ -76,23 +80,22 @@ class Hybrid:
         ndim = self.network.shape.ndim
         return values[:, self.free + [field for field in self.conserved for _ in range(ndim)]]
 
-    def unwanted(self, change: Tensor, grid: Grid) -> Tensor:
+    def unwanted(self, change: Tensor, layers: Layers) -> Tensor:
         """What the remainder takes back of the map's `change` (batch, field, *space)."""
         part = torch.zeros_like(change)
         if self.taken_back is not None:
-            basis = basis_of(grid)
-            waves = basis.analyse(change[:, self.conserved]) * self.taken_back[:, bands(grid)]
+            basis, shares = basis_of(layers.grid), self.taken_back[:, bands(layers.grid)]
+            waves = basis.analyse((change * layers.wet)[:, self.conserved]) * shares
             part[:, self.conserved] = basis.synthesise(waves)
         return part
 
-    def diffusion(self, fields: Tensor, grid: Grid) -> Tensor:
+    def diffusion(self, fields: Tensor, layers: Layers) -> Tensor:
         """Its change over one interval. The climate's own short waves, as of mountains, stay."""
         if self.diffusivity is None:
             return torch.zeros_like(fields)
         anomalies = fields if self.network.climate is None else fields - self.network.climate
-        return grid.broadcast(self.diffusivity) * grid.face_divergence(
-            _face_slopes(anomalies, grid)
-        )
+        bends = layers.map(lambda grid, x: grid.face_divergence(_face_slopes(x, grid)), anomalies)
+        return layers.grid.broadcast(self.diffusivity) * bends
 
     def random_components(self, unit: Tensor, grid: Grid, interval: float) -> Tensor:
         """The tail over one interval, as (batch, component, *space), from standard normal numbers.

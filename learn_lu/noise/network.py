@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.sphere import Sphere
 
 # The noise's local size stays within a factor e² of the fitted one.
@@ -73,15 +74,16 @@ class Network(nn.Module):
         drift, log_gain = self.head(hidden).contiguous().chunk(2, 1)
         return saturate(drift, _LARGEST_DRIFT), saturate(log_gain, _MOST_LOG_GAIN).exp()
 
-    def density(self, state: Tensor, grid: Grid) -> Tensor:
-        """A linear function of the fields, near 1, that divides the displacement.
+    def density(self, state: Tensor, layers: Layers) -> Tensor:
+        """A linear function of the fields, near 1, that divides each level's displacement.
 
         If it is a density, the rest is a flux of mass, whose rotational part leaves that density
         as it is. The other fields can then be stirred as hard as their errors ask for.
         """
+        grid = layers.grid
         centre, unit = (grid.broadcast(x[: state.shape[1]]) for x in (self.centre, self.unit))
         terms = (state - centre) * (grid.broadcast(self.weighting) / unit)
-        return (1 + terms.sum(1, keepdim=True)).clamp(min=0.25)
+        return (1 + layers.by_level(terms).sum(2)).clamp(min=0.25)
 
     def features(self, state: Tensor, grid: Grid) -> Tensor:
         if self.climate is not None:
@@ -107,14 +109,15 @@ def channels_last(fields: Tensor) -> Tensor:
 
 
 def place(grid: Grid) -> Tensor:
-    """(3, *space): the land, and on a sphere the sine and the cosine of the latitude."""
+    """(3, *space): the share of levels that are land, and any latitude's sine and cosine."""
 
     def build() -> Tensor:
+        land = 1 - (grid.wet if grid.levels is None else grid.table(grid.levels.masks.mean(0)))
         if isinstance(grid, Sphere):
-            return torch.stack([1 - grid.wet, grid.sin * grid.wet, grid.cos * grid.wet])
+            return torch.stack([land, grid.sin * grid.wet, grid.cos * grid.wet])
         if isinstance(grid, Curvilinear) and grid.metric.radius:
             lat = grid.coordinates[1]
-            return torch.stack([1 - grid.wet, lat.sin() * grid.wet, lat.cos() * grid.wet])
-        return torch.stack([1 - grid.wet, 0 * grid.wet, 0 * grid.wet])
+            return torch.stack([land, lat.sin() * grid.wet, lat.cos() * grid.wet])
+        return torch.stack([land, 0 * grid.wet, 0 * grid.wet])
 
     return grid.cached("place", build)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.noise import memory as in_time
 from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.network import Network, saturate
@@ -22,7 +23,10 @@ Preset = Literal["salt", "lu"]
 
 @dataclass(frozen=True)
 class Noise:
-    """A random field (component, *space): a displacement, or for baselines a change of state."""
+    """A random field (component, *space): a displacement, or for baselines a change of state.
+
+    With levels, the components are the channels that `Layers` describes.
+    """
 
     grid: Grid
     #: (component, *space), per time.
@@ -38,7 +42,7 @@ class Noise:
     daily_drift: Tensor | None = None
     tail: Tail | None = None
     network: Network | None = None
-    #: The channels that the network reads, if not all of them in order.
+    #: The fields that the network reads, if not all of them in order.
     inputs: tuple[int, ...] | None = None
     #: Says that `a` holds the white-noise drift of this framework.
     preset: Preset | None = None
@@ -47,7 +51,7 @@ class Noise:
     swept: bool = False
     #: A U-Net and a remainder, which `ensemble.hybrid` applies together with the above.
     hybrid: Hybrid | None = None
-    #: The channels that were never negative in the training data.
+    #: The fields that were never negative in the training data.
     non_negative: tuple[int, ...] = ()
 
     @cached_property
@@ -69,6 +73,17 @@ class Noise:
         """Whether one long step has the law of many short ones."""
         steady = not self.flow_dependent and self.daily_drift is None
         return steady and not bool(self._times.any())
+
+    @property
+    def input_layers(self) -> Layers:
+        """Those of the fields that the network reads."""
+        return Layers.of(self.grid).select(self.inputs)
+
+    def seen(self, fields: Tensor) -> Tensor:
+        """The channels of a state that the network reads."""
+        if self.inputs is None:
+            return fields
+        return fields[:, Layers.of(self.grid).channels(self.inputs)]
 
     def like(self, tensor: Tensor) -> "Noise":
         """This noise in the dtype and on the device of `tensor`."""
@@ -155,26 +170,33 @@ class Noise:
         self, network: Network, state: Tensor, waves: Tensor | None, dt: float
     ) -> Tensor:
         """The network's drift, plus the tail at the local size that the network gives it."""
-        grid, tail = self.grid, self.tail
-        seen = state if self.inputs is None else state[:, list(self.inputs)]
+        grid, tail, layers = self.grid, self.tail, self.input_layers
+        seen = layers.extended(self.seen(state))
         learnt, factors = network(seen, grid)
         scale = dt * grid.broadcast(network.scale)
         if not self.vector:
             random = 0 if tail is None or waves is None else tail.field(waves, grid, False)
-            return (scale * learnt + factors * random) * grid.wet
+            return (scale * learnt + factors * random) * Layers.of(grid).wet
 
         # Densities answer far more strongly to the divergent part. So each part has its own scale
         # and factor, and is projected again afterwards, lest a factor's slopes mix the two.
-        own = grid.cached("parts", lambda: grid.broadcast(grid.table(np.eye(grid.ndim)))[..., None])
-        parts = scale.unsqueeze(1) * learnt.unsqueeze(1)
+        def for_all_axes(values: Tensor) -> Tensor:
+            """(..., part × level, *space) → (..., part, axis × level, *space)."""
+            values = values.unflatten(-1 - grid.ndim, (grid.ndim, -1))
+            return values if layers.depth == 1 else torch.cat([values] * grid.ndim, -1 - grid.ndim)
+
+        own = grid.cached("parts", lambda: grid.table(np.eye(grid.ndim).repeat(layers.depth, 1)))
+        own = grid.broadcast(own)[..., None]
+        parts = for_all_axes(scale) * learnt.unsqueeze(1)
         if tail is not None and waves is not None:
             random = tail.field((own * waves.unsqueeze(1)).flatten(0, 1), grid, True)
-            parts = torch.addcmul(parts, factors.unsqueeze(2), random.view_as(parts))
+            parts = torch.addcmul(parts, for_all_axes(factors), random.view_as(parts))
         # A rough state asks for more noise, which roughens it further. This bound ends that cycle.
         bound = math.sqrt(dt * self.interval) * network.largest.clamp(min=1e-30)
-        parts = saturate(parts, grid.broadcast(bound[:, None]))
+        parts = saturate(parts, for_all_axes(grid.broadcast(bound)))
         projected = analyse(parts.flatten(0, 1), grid, True).unflatten(0, (len(state), -1))
-        return synthesise((own * projected).sum(1), grid, True) / network.density(seen, grid)
+        flux = synthesise((own * projected).sum(1), grid, True).unflatten(1, (grid.ndim, -1))
+        return (flux / network.density(seen, layers).unsqueeze(1)).flatten(1, 2)
 
     @cached_property
     def _times(self) -> Tensor:

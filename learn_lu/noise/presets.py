@@ -9,6 +9,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError, NumericalWarning
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import level_by_level
 from learn_lu.geometry.lie import self_advection
 from learn_lu.geometry.spectral import basis_of, divergence_free
 from learn_lu.noise.noise import Noise
@@ -55,6 +56,7 @@ def step_drifts(noise: Noise, dt: float) -> tuple[Tensor, Tensor]:
     return extra, of_flow
 
 
+@level_by_level
 def solenoidal(vectors: Tensor, grid: Grid) -> Tensor:
     """The divergence-free part of each vector field."""
     if not len(vectors):

@@ -1,6 +1,7 @@
 """The spectral tail: independent waves that carry the variance which the EOFs miss."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers, level_by_level
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.noise.memory import variance_rate
 
@@ -18,7 +20,8 @@ class Tail:
     """Every wave of the grid's basis is one more mode e_i, with the amplitude of its band.
 
     The parts of a displacement are its divergent and its rotational waves. For other noise there
-    is one part a variable.
+    is one part a variable. With levels, each of these is one part for each level, and a wave's
+    random amounts on successive levels form a Markov chain, whose cost is linear in their number.
     """
 
     #: (part, band): the root mean square of one wave, in the units of e_i.
@@ -27,9 +30,13 @@ class Tail:
     correlation_time: Tensor
     #: (1 or component, *space): the local size of the tail, relative to its average.
     envelope: Tensor
+    #: (part, band): the correlation with the part before, where that is the neighbouring level.
+    vertical_correlation: Tensor | None = None
 
     def like(self, tensor: Tensor) -> "Tail":
-        return Tail(*(x.to(tensor) for x in (self.amplitude, self.correlation_time, self.envelope)))
+        return replace(
+            self, **{key: x.to(tensor) for key, x in vars(self).items() if x is not None}
+        )
 
     def scaled(self, factor: float) -> "Tail":
         return replace(self, amplitude=factor * self.amplitude)
@@ -43,6 +50,9 @@ class Tail:
     def waves(self, unit: Tensor, grid: Grid, dt: float, interval: float) -> Tensor:
         """Scale values of unit variance (batch, size) to coefficients for a step of `dt`."""
         scale = self.amplitude * (dt * variance_rate(dt, interval, self.correlation_time)).sqrt()
+        if self.vertical_correlation is not None:
+            kept = self.vertical_correlation.index_select(1, bands(grid).flatten())
+            unit = _chained(unit.unflatten(1, kept.shape), kept).flatten(1)
         scaled = unit * scale.index_select(1, bands(grid).flatten()).flatten()
         return scaled.unflatten(1, (-1, *basis_of(grid).shape))
 
@@ -54,8 +64,7 @@ def synthesise(waves: Tensor, grid: Grid, vector: bool) -> Tensor:
     """(batch, part, *waves) → (batch, component, *space). A vector slows towards a coast."""
     if not vector:
         return basis_of(grid).synthesise(waves)
-    vectors = basis_of(grid).synthesise_vector(waves)
-    return vectors * Coast.of(grid).taper if grid.has_land else vectors
+    return _slowed_at_coasts(_on_every_level(basis_of(grid).synthesise_vector, waves, grid), grid)
 
 
 def analyse(fields: Tensor, grid: Grid, vector: bool) -> Tensor:
@@ -63,7 +72,27 @@ def analyse(fields: Tensor, grid: Grid, vector: bool) -> Tensor:
     if isinstance(grid, Curvilinear):
         # Its waves are orthogonal when all cells count alike, and not by area.
         fields = fields / grid.relative_area
-    return basis.analyse_vector(fields) if vector else basis.analyse(fields)
+    return _on_every_level(basis.analyse_vector, fields, grid) if vector else basis.analyse(fields)
+
+
+def _on_every_level(transform: Callable[[Tensor], Tensor], vectors: Tensor, grid: Grid) -> Tensor:
+    """All levels share the waves of the widest sea, so that they can move as one."""
+    layers = Layers.of_vectors(grid)
+    rows = transform(layers.by_level(vectors).flatten(0, 1))
+    return layers.from_levels(rows.unflatten(0, (len(vectors), layers.depth)))
+
+
+@level_by_level
+def _slowed_at_coasts(vectors: Tensor, grid: Grid) -> Tensor:
+    return vectors * Coast.of(grid).taper if grid.has_land else vectors
+
+
+def _chained(unit: Tensor, kept: Tensor) -> Tensor:
+    """Independent values (batch, part, wave), each now correlated by `kept` with the one before."""
+    parts: list[Tensor] = []
+    for fresh, share in zip((unit * (1 - kept * kept).sqrt()).unbind(1), kept, strict=True):
+        parts.append(torch.addcmul(fresh, parts[-1], share) if parts else fresh)
+    return torch.stack(parts, 1)
 
 
 def bands(grid: Grid) -> Tensor:

@@ -32,6 +32,8 @@ class Architecture:
     climate: bool
     reads_change: bool
     reads_last_error: bool
+    #: One for each level.
+    maps: int = 1
 
     @property
     def fields(self) -> int:
@@ -68,7 +70,7 @@ class UNet(nn.Module):
         self.register_buffer("centre", torch.zeros(features))
         self.register_buffer("unit", torch.ones(features))
         self.register_buffer("error_scale", torch.ones(shape.fields))
-        self.register_buffer("map_scale", torch.ones(()))
+        self.register_buffer("map_scale", torch.ones(_map_scales(shape)))
 
         conv, coarser = _CONVOLUTIONS[ndim], range(1, shape.scales)
         self.stem = conv(features + 5, 3 * width // 2, 1)
@@ -77,7 +79,7 @@ class UNet(nn.Module):
         self.up = nn.ModuleList(_Block(ndim, width, scale) for scale in coarser[:-1])
         self.latent = nn.ModuleList(conv(LATENT_CHANNELS, width, 1, bias=False) for _ in coarser)
         self.fine = nn.ModuleList(_Block(ndim, width, 0) for _ in range(shape.fine_blocks))
-        self.map_head = conv(width, ndim + 1, 1)
+        self.map_head = conv(width, (ndim + 1) * shape.maps, 1)
         late, outputs = 2 * shape.fields + shape.components, shape.components + shape.fields
         self.late = conv(late, width, 1, bias=False)
         self.gated_head = _Block(ndim, width, 0, outputs)
@@ -150,7 +152,8 @@ class UNet(nn.Module):
         out = self.map_head(hidden)
         if out.shape[2:] != grid.shape:
             out = _refined(out, grid.shape, grid)
-        drift, gain = out.contiguous().split(grid.ndim, 1)
+        drift, gain = out.contiguous().split(grid.ndim * self.shape.maps, 1)
+        gain = gain if self.shape.maps == 1 else torch.cat([gain] * grid.ndim, 1)
         return self.map_scale * saturate(drift, _LARGEST_OUTPUT), _gain(gain)
 
     def remainder(
@@ -185,6 +188,11 @@ class _Block(nn.Module):
         # The gate is linear in large values, so that stacked blocks cannot grow without bound.
         gated = functional.glu(self.first(_padded(hidden, 2, grid)), 1)
         return self.second(channels_last(gated))
+
+
+def _map_scales(shape: Architecture) -> tuple[int, ...]:
+    """The shape of `map_scale`, which has one value for each level and axis if there are levels."""
+    return () if shape.maps == 1 else (shape.ndim * shape.maps, *[1] * shape.ndim)
 
 
 def is_absent(fields: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.sphere import Sphere
 
@@ -63,6 +64,11 @@ def error_by_spread(
 def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """The wavelengths of rings of wavenumber, and the variance in each: (..., ring)."""
     grid = grid.like(fields)
+    if grid.levels is not None:
+        states = fields.reshape(-1, *fields.shape[-1 - grid.ndim :])
+        power = Layers.of(grid).map(lambda own, part: spectrum(part, own)[1], states)
+        lengths = spectrum(states[0, 0], grid.levels.grids[0])[0]
+        return lengths, power.view(*fields.shape[: -grid.ndim], len(lengths))
     basis = basis_of(grid)
     whole = isinstance(grid, Sphere) and grid.lon.periodic
     side = min(axis.size * width for axis, width in zip(grid.axes, grid.spacings, strict=True))
@@ -78,11 +84,27 @@ def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     return 2 * math.pi / step / grid.table(range(1, last + 1)), totals[..., 1 : last + 1]
 
 
+def vertical_moments(departures: Tensor, grid: Grid, counted: Tensor | None = None) -> Tensor:
+    """(channel, 3): the means of x x′, x² and x′², where x′ is x on the level before.
+
+    `departures` are (sample, channel, *space). Only the water that both levels have counts, so
+    all three are 0 on a field's first level, and for a surface field.
+    """
+    x = departures.double()
+    layers = Layers.of(grid).like(x)
+    weights = layers.wet if counted is None else layers.wet * (counted > 0)
+    fields = x.new_tensor(layers.per_channel(range(x.shape[1])))
+    follows = grid.broadcast(fields.diff(prepend=fields[:1] - 1) == 0)
+    shared = follows * weights * weights.roll(1, -1 - grid.ndim)
+    before = x.roll(1, 1)
+    return torch.stack([grid.mean(shared * y).mean(0) for y in (x * before, x**2, before**2)], -1)
+
+
 def _binned(
     bins: Tensor, count: int, grid: Grid, values: list[Tensor], counted: Tensor | None
 ) -> Tensor:
     weighted = torch.stack([value.double() for value in values], -1)
-    weighted = weighted * grid.like(weighted).weights.unsqueeze(-1)
+    weighted = weighted * Layers.of(grid).like(weighted).weights.unsqueeze(-1)
     weighted = weighted if counted is None else weighted * counted.unsqueeze(-1)
     channels = bins.shape[1]
     index = bins + count * grid.broadcast(torch.arange(channels, device=bins.device))
