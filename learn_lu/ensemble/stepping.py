@@ -11,6 +11,7 @@ from learn_lu.ensemble.hybrid import Inputs, centred, hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp, InputError, locating_errors
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.maps import can_peek
 from learn_lu.models.base import Model
 from learn_lu.noise.memory import GaussianDraws
@@ -87,7 +88,7 @@ def perturb(
         if noise.hybrid is not None and last_error is not None:
             # Over steps shorter than the interval, this is a running mean of the perturbations.
             share = step / noise.interval
-            latest = (later - state) * noise.grid.wet / share
+            latest = (later - state) * Layers.of(noise.grid).wet / share
             last_error = latest.where(is_absent(last_error), last_error.lerp(latest, share))
         state = later
     last_error = last_error if noise.hybrid else None
@@ -180,18 +181,34 @@ class Forecaster:
             yield members
 
     def invariant_change(self, before: Tensor, after: Tensor) -> Tensor:
-        """(member, invariant): the change of each total, as a share of its size."""
-        old, new = (self.model.invariants(state.double(), self.grid) for state in (before, after))
-        sizes = {name: self.grid.mean(old[name].abs()).clamp(min=1e-300) for name in old}
-        changes = [self.grid.mean(new[name] - old[name]) / sizes[name] for name in old]
-        return torch.stack(changes, 1) if changes else before.new_zeros(len(before), 0)
+        """(member, invariant): the change of each total on each level, as a share of its size."""
+        layers, parts = Layers.of(self.grid), []
+        for grid, *states in zip(layers.grids, *map(layers.split, (before, after)), strict=True):
+            old, new = (self.model.invariants(state.double(), grid) for state in states)
+            if not old:
+                return before.new_zeros(len(before), 0)
+            sizes = {name: grid.mean(old[name].abs()).clamp(min=1e-300) for name in old}
+            parts.append(torch.stack([grid.mean(new[n] - old[n]) / sizes[n] for n in old], 1))
+        return Layers.of(self.grid, list(old)).join(parts)
+
+    def invariant_names(self, state: Tensor) -> list[str]:
+        """For each column of `invariant_change`."""
+        layers = Layers.of(self.grid).like(state)
+        names = list(self.model.invariants(layers.split(state)[0], layers.grids[0]))
+        return Layers.of(self.grid, names).per_channel(names) if names else []
 
     def _model_step(self, before: Tensor, dt: float) -> Tensor:
         if before.requires_grad and not (self.model_gradient and self.model.differentiable):
             with torch.no_grad():
                 state = self._model_step(before.detach(), dt)
             return state + (before - before.detach())
-        state = self.model(before, self.grid.like(before), dt)
+        grid = self.grid.like(before)
+        if self.model.steps_levels_alone:
+            return Layers.of(grid).map(lambda own, part: self._called(part, own, dt), before)
+        return self._called(before, grid, dt)
+
+    def _called(self, before: Tensor, grid: Grid, dt: float) -> Tensor:
+        state = self.model(before, grid, dt)
         if not isinstance(state, Tensor) or state.shape != before.shape:
             raise InputError(
                 f"The model must return a tensor of shape {tuple(before.shape)}, like its "

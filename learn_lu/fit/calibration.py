@@ -40,7 +40,9 @@ class Gains(nn.Module):
 
     def __init__(self, noise: Noise) -> None:
         super().__init__()
-        shapes = {"drift": (), "modes": (1 if noise.vector else len(noise.a),), "mode_times": ()}
+        # The components of a displacement share one factor on each level.
+        self._axes = noise.grid.ndim if noise.vector else 1
+        shapes = {"drift": (), "modes": (len(noise.a) // self._axes,), "mode_times": ()}
         self.logs = nn.ParameterDict({k: noise.a.new_zeros(shape) for k, shape in shapes.items()})
         tails = {"tail": noise.tail, "remainder": noise.hybrid and noise.hybrid.tail}
         self.tails = nn.ModuleDict({k: _TailGains(tail) for k, tail in tails.items() if tail})
@@ -53,7 +55,7 @@ class Gains(nn.Module):
             noise,
             # A U-Net has a drift of its own to adjust.
             a=noise.a if hybrid else noise.a * gain["drift"],
-            e=noise.e * noise.grid.broadcast(gain["modes"]),
+            e=noise.e * noise.grid.broadcast(gain["modes"].repeat(self._axes)),
             correlation_time=noise.correlation_time * gain["mode_times"],
             tail=noise.tail and self.tails["tail"](noise.tail),
             hybrid=hybrid,

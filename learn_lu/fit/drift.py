@@ -14,6 +14,7 @@ from learn_lu.fit.options import NetworkOptions
 from learn_lu.fit.processes import shared_sum
 from learn_lu.fit.series import Series, evenly
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.noise.network import Network
 from learn_lu.noise.tail import analyse, synthesise
@@ -56,7 +57,7 @@ def train_drift(
         squares = (pairs.masked(errors, rows) / unit).square()
         if settings.robust:
             squares = (squares + (_ROUNDED / (1 + 4 * unet)) ** 2).sqrt()
-        return grid.mean(squares).sum(1)
+        return Layers.of(grid).mean(squares).sum(1)
 
     def misfit(means: Tensor) -> Tensor:
         """The weighted share of each field's error that the drift leaves."""
@@ -112,7 +113,8 @@ def flow_misfits(
 def error_size(pairs: Pairs, grid: Grid) -> Tensor:
     """(channel,): the root mean square over one interval."""
     errors = pairs.errors()[evenly(np.arange(len(pairs.truth)), 64)]
-    return pairs.as_unit(grid.mean(errors.double().square()).mean(0).sqrt().to(errors), grid)
+    squares = Layers.of(grid).mean(errors.double().square())
+    return pairs.as_unit(squares.mean(0).sqrt().to(errors), grid)
 
 
 def standardise(network: Network | UNet, features: Tensor, states: Tensor, grid: Grid) -> None:
@@ -133,7 +135,8 @@ def new_network(
     """An untrained network, scaled to the `states` that it reads and the `increments` it gives."""
     noise, grid = perturbation.noise, perturbation.noise.grid
     rows = evenly(np.arange(len(states)), 32)
-    sample, targets = states[rows], increments[rows].double() / noise.interval - noise.a
+    layers, targets = Layers.of(grid), increments[rows].double() / noise.interval - noise.a
+    sample = layers.extended(states[rows])
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(random.integers(2**31)))
         network = Network(
@@ -142,30 +145,31 @@ def new_network(
             len(noise.a),
             width=settings.width,
             blocks=settings.blocks,
-            climate=states.mean() if settings.climate else None,
+            climate=layers.extended(states.mean()) if settings.climate else None,
         ).to(sample)
     standardise(network, network.features(sample.double(), grid), sample, grid)
     if noise.vector:
         _scale_parts(network, targets, grid.like(targets))
-        _start_from_density(network, sample, perturbation.model.schema(grid))
+        _start_from_density(network, sample, perturbation.model.schema(grid), layers)
     else:
-        network.scale.copy_(grid.mean(targets.square()).mean(0).sqrt())
+        network.scale.copy_(layers.mean(targets.square()).mean(0).sqrt())
     return network
 
 
 def _scale_parts(network: Network, velocities: Tensor, grid: Grid) -> None:
-    waves = analyse(velocities, grid, True)
-    for part in range(grid.ndim):
+    waves = analyse(velocities * Layers.of_vectors(grid).wet, grid, True)
+    for part in range(waves.shape[1]):
         alone = torch.zeros_like(waves)
         alone[:, part] = waves[:, part]
         network.scale[part] = alone.square().flatten(1).sum(1).mean().sqrt()
         network.largest[part] = 1.5 * synthesise(alone, grid, True).abs().max()
 
 
-def _start_from_density(network: Network, states: Tensor, schema: Schema) -> None:
+def _start_from_density(network: Network, states: Tensor, schema: Schema, layers: Layers) -> None:
     """Start the divisor as the first density, if that is positive. Without one, it stays 1."""
     kinds = [field.kind for field in schema.fields for _ in field.names]
-    if DENSITY in kinds and states[:, channel := kinds.index(DENSITY)].min() > 0:
-        network.weighting.data[channel] = network.unit[channel] / network.centre[channel]
+    first = layers.channels([kinds.index(DENSITY)]) if DENSITY in kinds else []
+    if first and states[:, first].min() > 0:
+        network.weighting.data[first] = network.unit[first] / network.centre[first]
     else:
         network.weighting.requires_grad_(False)

@@ -19,6 +19,7 @@ from learn_lu.fit.options import NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
 from learn_lu.fit.spectra import fit_envelope, fit_tail
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.lie import lie_derivative
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.models.base import Model
@@ -44,8 +45,9 @@ def new_hybrid(
     """Untrained, and scaled to the `pairs` that it reads and the `increments` of their noise."""
     noise, grid, settings = perturbation.noise, perturbation.noise.grid, options.network
     rows = evenly(np.arange(len(pairs.truth)), 32)
-    states, unit = pairs.forecast[rows], error_size(pairs, grid)
-    changes = _changes(pairs, rows)
+    layers, unit = Layers.of(grid), error_size(pairs, grid)
+    found = pairs.forecast[rows], _changes(pairs, rows), pairs.errors()[rows]
+    states, changes, errors = map(layers.extended, found)
     dynamic = bool(changes.any())
     fluxes = conserved_fields(states[:1], perturbation.model, grid)
     shape = Architecture(
@@ -59,30 +61,33 @@ def new_hybrid(
         climate=settings.climate,
         reads_change=dynamic,
         reads_last_error=options.last_error,
+        maps=layers.depth if noise.vector else 1,
     )
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(random.integers(2**31)))
-        network = UNet(shape, pairs.forecast.mean() if settings.climate else None).to(states)
-    features = network.features(
-        states.double(), changes.double(), pairs.errors()[rows].double(), grid
-    )
+        climate = layers.extended(pairs.forecast.mean()) if settings.climate else None
+        network = UNet(shape, climate).to(states)
+    features = network.features(states.double(), changes.double(), errors.double(), grid)
     standardise(network, features, states, grid)
     network.error_scale.copy_(unit)
     if not noise.vector:
         return Hybrid(network, moves=False)
-    maps = increments[rows]
-    network.map_scale.copy_(grid.mean((maps - noise.interval * noise.a).square()).mean().sqrt())
-    long = grid.mean(maps.square()).mean().sqrt() > _LONG_MAP * grid.cell_size
+    maps, vectors = increments[rows], Layers.of_vectors(grid)
+    squares = vectors.by_level(vectors.mean((maps - noise.interval * noise.a).square()))
+    sizes = squares.mean((0, 2)).sqrt()
+    network.map_scale.copy_(
+        sizes[0] if len(sizes) == 1 else grid.broadcast(sizes.repeat(grid.ndim))
+    )
+    long = vectors.mean(maps.square()).mean().sqrt() > _LONG_MAP * grid.cell_size
     # A remainder would change the densities that an incompressible map leaves alone.
     corrects = options.remainder and not (options.incompressible and options.map)
     if corrects:
-        _warn_of_lost_invariants(states[:1], fluxes, perturbation.model, grid)
+        _warn_of_lost_invariants(layers.split(states[:1])[0], perturbation.model, layers.grids[0])
     return Hybrid(network, options.map, corrects, squarings=int(long))
 
 
-def _warn_of_lost_invariants(
-    state: Tensor, fluxes: Sequence[bool], model: Model, grid: Grid
-) -> None:
+def _warn_of_lost_invariants(state: Tensor, model: Model, grid: Grid) -> None:
+    fluxes = conserved_fields(state[:1], model, grid)
     free = grid.broadcast(state.new_tensor([not flux for flux in fluxes]))
     before, after = (model.invariants(x, grid) for x in (state, state + free * (1 + state.abs())))
     if lost := [name for name in before if not torch.equal(before[name], after[name])]:
@@ -114,11 +119,13 @@ def with_taken_back(perturbation: Perturbation, pairs: Pairs) -> Perturbation:
     if hybrid is None or not (hybrid.moves and hybrid.corrects and hybrid.conserved):
         return perturbation
 
+    wet = Layers.of(grid).wet
+
     def products(rows: np.ndarray) -> Tensor:
         given = _inputs(pairs, rows)
         outcome = _drift(perturbation, given)
         both = torch.stack([outcome.state - pairs.truth[rows], outcome.moved - given.state])
-        waves = basis_of(grid).analyse(pairs.masked(both, rows)[:, :, hybrid.conserved])
+        waves = basis_of(grid).analyse((pairs.masked(both, rows) * wet)[:, :, hybrid.conserved])
         return band_means((waves.double() * waves[1]).sum(1), grid)
 
     along, whole = total(map(products, evenly(np.arange(len(pairs.truth)), 48)[:, None]))
@@ -141,17 +148,19 @@ def fit_random_part(
     noise, hybrid, grid = perturbation.noise, perturbation.noise.hybrid, perturbation.noise.grid
     assert hybrid is not None
     channels, schema = len(hybrid.network.error_scale), perturbation.model.schema(grid)
+    layers = Layers.of(grid)
+    sizes = [channels, channels, grid.ndim * layers.depth]
 
     def left(pairs: Pairs, increments: Series) -> Series:
         """r, p and the maps less the drift, as the channels of one series."""
 
         def read(rows: np.ndarray, truth: Tensor) -> Tensor:
             outcome = _drift(perturbation, _inputs(pairs, rows))
-            r = pairs.masked(truth - outcome.state, rows) * grid.wet
+            r = pairs.masked(truth - outcome.state, rows) * layers.wet
             if outcome.displacement is None:
-                return torch.cat([r, 0 * r, r.new_zeros(len(r), grid.ndim, *grid.shape)], 1)
+                return torch.cat([r, 0 * r, r.new_zeros(len(r), sizes[2], *grid.shape)], 1)
             d = increments[rows] - outcome.displacement
-            p = pairs.masked(lie_derivative(outcome.moved, d, schema, grid), rows) * grid.wet
+            p = pairs.masked(lie_derivative(outcome.moved, d, schema, grid), rows) * layers.wet
             return torch.cat([r, p, d], 1)
 
         count = len(pairs.truth)
@@ -159,7 +168,6 @@ def fit_random_part(
         return pairs.truth.map(read).part(max(0, count - most), count).stored()
 
     both = [left(*period) for period in zip(periods, increments, strict=True)]
-    sizes = [channels, channels, grid.ndim]
 
     def part(series: Series, index: int, factor: float = 1.0) -> Series:
         return series.map(lambda _, x: factor * x.split(sizes, 1)[index])

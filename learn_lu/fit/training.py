@@ -21,6 +21,7 @@ from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
 from learn_lu.fit.spread import SpreadTuning, tune_memory, tune_missing_inputs, with_diffusion
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.volume import to_swept
 from learn_lu.noise.noise import Noise
@@ -116,7 +117,8 @@ class Trainer:
         grid, interval = self.forecaster.grid, self.forecaster.interval
         errors = self.training.errors()
         steps = self.training.forecast.map(lambda rows, x: x - self.training.initial[rows])
-        ratio = grid.mean(errors.lagged_moments()[0]) / grid.mean(steps.lagged_moments()[0])
+        mean = Layers.of(grid).mean
+        ratio = mean(errors.lagged_moments()[0]) / mean(steps.lagged_moments()[0])
         size = float(ratio.nan_to_num(0, 0).median().sqrt().clamp(1e-6, 0.5))
         bounded = self._never_negative() if options.bounds else ()
         noise = replace(_pattern(grid, interval, size), non_negative=bounded)
@@ -283,8 +285,9 @@ class Trainer:
     def _never_negative(self) -> tuple[int, ...]:
         grid, periods = self.forecaster.grid, (self.training, self.validation)
         series = [states for pairs in periods for states in (pairs.initial, pairs.truth)]
-        chunks = (chunk * grid.wet for states in series for _, chunk in states.chunks())
-        negative = total(chunk.lt(0).sum((0, *grid.dims)) for chunk in chunks)
+        layers = Layers.of(grid)
+        chunks = (chunk * layers.wet for states in series for _, chunk in states.chunks())
+        negative = total(layers.by_level(x.lt(0).sum(grid.dims)).sum((0, 1)) for x in chunks)
         # A vector's component has a sign only by the choice of axes.
         ranks = [f.kind.rank for f in self.forecaster.model.schema(grid).fields for _ in f.names]
         return tuple(c for c, count in enumerate(negative.tolist()) if not count and not ranks[c])
@@ -295,10 +298,11 @@ class Trainer:
         sizes = error_size(pairs, grid)
         exact = (sizes <= pairs.as_unit(0 * sizes, grid)).tolist()
         if any(exact) and not all(exact):
+            names = Layers.of(grid).per_channel(self.forecaster.model.schema(grid).names)
             log.warning(
                 "The model forecasts %s with no error, so every map makes it worse, and the other "
                 "fields lose skill. Leave a fixed field, such as orography, out of data.variables.",
-                ", ".join(compress(self.forecaster.model.schema(grid).names, exact)),
+                ", ".join(dict.fromkeys(compress(names, exact))),
             )
 
     def _wants_swept(self, options: NoiseOptions) -> bool:

@@ -19,13 +19,17 @@ STAGE_WEIGHTS = (1.0, 1 / 4, 2 / 3)
 class Model(nn.Module):
     """Deterministic dynamics. A subclass sets `tensors` and writes `forward`.
 
-    States are (batch, channel, *space), with the channels in the order of `tensors`.
+    States are (batch, channel, *space), with the channels in the order of `tensors`. If the grid
+    has `levels`, a field on them has a channel for each, at `grid.levels.channels(name)`. `move`
+    and `invariants` are always given one level at a time.
     """
 
     #: Each field's tensor type, as in `{"h": "density", ("u", "v"): "vector"}`.
     tensors: Tensors
     #: False has training take the identity for the model in the backward pass.
     differentiable: bool = True
+    #: True gives `forward` one level at a time, with the surface fields, on that level's own grid.
+    steps_levels_alone: bool = False
 
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         """The state `dt` later."""
