@@ -24,8 +24,10 @@ from learn_lu.api.defaults import CONFIG_FOLDER
 from learn_lu.api.defaults import settings as default_settings
 from learn_lu.doctor.command import doctor
 from learn_lu.errors import InputError
+from learn_lu.fit.processes import launched, together
 from learn_lu.hydra_input import accept_any_header, for_hydra
 from learn_lu.pipeline.config import Config
+from learn_lu.pipeline.fitting import assist
 from learn_lu.pipeline.folder import Folder
 from learn_lu.pipeline.run import run
 from learn_lu.reading.summary import describe
@@ -98,6 +100,8 @@ def _mistakes_as_messages() -> Iterator[None]:
 def _run_with_hydra() -> None:
     # Hydra then leaves the errors to us.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    if launched()[1] > 1 and {"-m", "--multirun"} & set(sys.argv[1:]):
+        raise InputError("torchrun shares one run among processes. Start a sweep (-m) without it.")
     sys.argv[1:] = for_hydra(sys.argv[1:])
     accept_any_header()
     hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(job)()
@@ -110,8 +114,12 @@ def _typed(settings: DictConfig) -> Config:
 
 
 def _run_in_terminal(config: Config, *, bars: bool) -> None:
-    with Terminal(bars=bars) as terminal:
-        run(config, terminal.progress)
+    with together() as processes:
+        if processes is not None and processes.rank:
+            assist(config, processes)
+            return
+        with Terminal(bars=bars) as terminal:
+            run(config, terminal.progress, processes)
     terminal.summarise(Path(config.output), config.stage)
 
 

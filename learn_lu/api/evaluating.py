@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -12,7 +13,7 @@ from learn_lu.api import defaults
 from learn_lu.api.arguments import count
 from learn_lu.api.pairs import model_of, open_pairs
 from learn_lu.api.progress import ProgressLines
-from learn_lu.api.training import training_of
+from learn_lu.api.training import checkpoint_file, training_of
 from learn_lu.errors import InputError
 from learn_lu.fit.methods import OURS
 from learn_lu.formats.ensemble_file import DETERMINISTIC
@@ -26,6 +27,7 @@ from learn_lu.steps.applying import field_conversions, time_units_of
 from learn_lu.steps.checks import check_ensemble, require_room_to_forecast
 from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
 from learn_lu.steps.noise import perturbation_from, suited, train
+from learn_lu.steps.resuming import SECONDS
 from learn_lu.steps.settings import Ensemble
 from learn_lu.steps.starts import in_test_period
 from learn_lu.steps.verify import verify
@@ -46,6 +48,8 @@ def evaluate(
     scheme: str | None = None,
     maps_per_interval: int | None = None,
     on_fold: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = SECONDS,
     device: str = "auto",
     progress: bool = True,
 ) -> Evaluation:
@@ -64,6 +68,7 @@ def evaluate(
         seed: For the members' random numbers.
         maps: From `estimate_maps(pairs)`, for the figure that shows one.
         scheme, maps_per_interval: By default, those that `noise` was trained with.
+        checkpoint, checkpoint_seconds: As in `train_noise`, for the baselines' training.
 
     Returns:
         A result with `scores`, `report(path)` and `plot_` methods. Its `ensembles` lie in
@@ -86,6 +91,7 @@ def evaluate(
     )
     ensemble = replace(ensemble, starts=None) if starts == "all" else ensemble
     check_ensemble(ensemble)
+    saved = checkpoint_file(checkpoint, checkpoint_seconds)
 
     with ProgressLines(progress) as lines, TemporaryFolder() as folder:
         store, runtime = open_pairs(pairs, device, lines)
@@ -107,9 +113,8 @@ def evaluate(
         # A noise that does not suit the pairs is refused before the baselines' long training.
         perturbation_from(stored, store.layout, dynamics, runtime.like, scheme=ensemble.scheme)
 
-        rivals = train(
-            suited(ensemble.baselines, dynamics), store, None, dynamics, training, runtime
-        )
+        methods = suited(ensemble.baselines, dynamics)
+        rivals = train(methods, store, None, dynamics, training, runtime, checkpoint=saved)
         noises = {DETERMINISTIC: None, **dict(rivals), OURS: stored}
         write_ensembles(folder.path, chosen, noises, ensemble, seed, runtime, {})
         stores = {m: folder.open(path) for m, path in stored_ensembles(folder.path, ensemble)}

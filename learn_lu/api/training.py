@@ -1,7 +1,9 @@
 """Train a noise on pairs."""
 
 import json
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,12 +17,20 @@ from learn_lu.api.progress import ProgressLines
 from learn_lu.errors import InputError
 from learn_lu.fit.methods import OURS
 from learn_lu.fit.options import NoiseOptions
+from learn_lu.fit.processes import launched, together
 from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
-from learn_lu.steps.checks import check_ensemble, check_noise, require_room_to_train
+from learn_lu.steps.checks import (
+    check_ensemble,
+    check_noise,
+    is_number,
+    require,
+    require_room_to_train,
+)
 from learn_lu.steps.noise import Training, train
 from learn_lu.steps.periods import require_pairs_for_modes
+from learn_lu.steps.resuming import SECONDS, CheckpointFile
 from learn_lu.steps.settings import Ensemble
 
 
@@ -35,6 +45,9 @@ def train_noise(
     transport: Mapping[str, Any] | None = None,
     scheme: str | None = None,
     maps_per_interval: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = SECONDS,
+    distributed: bool = True,
     device: str = "auto",
     progress: bool = True,
     **options: Any,
@@ -50,6 +63,10 @@ def train_noise(
         maps: From `estimate_maps(pairs)`. By default they are estimated here.
         transport: How to estimate them: the `method` and options of `estimate_maps`.
         scheme, maps_per_interval: As in `run_ensemble`, for the forecasts that tune the noise.
+        checkpoint: A file in which the fit is saved every `checkpoint_seconds`. If it exists, the
+            fit goes on from there. One of other pairs or settings is refused.
+        distributed: Under torchrun, all processes must make this call, and they share each batch.
+            False lets each train a noise of its own.
         options: The keys under `noise`, as in `modes=8` or `network={"steps": 300}`.
 
     Returns:
@@ -74,15 +91,34 @@ def train_noise(
     training = Training(
         settings, count(seed, "seed", 0), ensemble.scheme, ensemble.maps_per_interval
     )
+    saved = checkpoint_file(checkpoint, checkpoint_seconds)
+    shown = progress and not (distributed and launched()[0])
 
-    with ProgressLines(progress) as lines:
+    with together(distributed) as processes, ProgressLines(shown) as lines:
         store, runtime = open_pairs(pairs, device, lines)
         require_pairs_for_modes(store.data, settings.modes)
         require_room_to_train(settings, store.state_bytes, store.grid.mask.size)
         dynamics = model_of(store, model, runtime)
-        if maps is None:
-            maps = maps_of_pairs(store, estimator, runtime, with_test=False)
-        return dict(train([OURS], store, open_any(maps), dynamics, training, runtime))[OURS]
+        shifts = maps_of_pairs(store, estimator, runtime, with_test=False) if maps is None else maps
+        noises = train(
+            [OURS],
+            store,
+            open_any(shifts),
+            dynamics,
+            training,
+            runtime,
+            checkpoint=saved,
+            processes=processes,
+            transport=estimator if maps is None else None,
+        )
+        return dict(noises)[OURS]
+
+
+def checkpoint_file(path: Any, seconds: float) -> CheckpointFile | None:
+    require(isinstance(path, str | os.PathLike | None), "checkpoint", path, "the path of a file")
+    timed = is_number(seconds) and seconds >= 0
+    require(timed, "checkpoint_seconds", seconds, "a number from 0 up")
+    return None if path is None else CheckpointFile(Path(path).expanduser(), seconds)
 
 
 def training_of(noise: xr.Dataset, seed: int) -> Training:

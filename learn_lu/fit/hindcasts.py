@@ -11,6 +11,8 @@ from torch.utils.checkpoint import checkpoint
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.errors import locating_errors
+from learn_lu.fit.checkpoints import once
+from learn_lu.fit.processes import shared_sum
 from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.noise.memory import GaussianDraws
@@ -169,13 +171,29 @@ class Hindcasts:
         scales: bool,
     ) -> Tensor:
         """After those three come the size of the remainder, and the CRPS of each scale."""
+        like = self.reference
+
+        def terms(own: np.ndarray) -> Tensor:
+            return self._sums(perturbation, rows[own], members, seed, scales)
+
+        name = f"{len(rows)} hindcasts of {members} members over {self.leads} leads"
+        return once(name, lambda _: shared_sum(terms, len(rows), like)).to(like.device) / len(rows)
+
+    def _sums(
+        self,
+        perturbation: Perturbation | None,
+        rows: np.ndarray,
+        members: int,
+        seed: int,
+        scales: bool,
+    ) -> Tensor:
         size = max(1, CHUNK_VALUES // (members * _values(self.pairs.truth[[0]], perturbation)))
         forecaster = replace(self.forecaster, perturbation=perturbation)
         while True:
             parts = np.split(rows, range(size, len(rows), size))
             sums = [self._roll_out(forecaster, part, members, seed, scales) for part in parts]
             if perturbation is None or not perturbation.folds.replan():
-                return torch.stack(sums).sum(0) / len(rows)
+                return torch.stack(sums).sum(0)
 
     def _roll_out(
         self, forecaster: Forecaster, rows: np.ndarray, count: int, seed: int, scales: bool

@@ -50,6 +50,7 @@ _LEAST = {
     "assimilation.spin_up": 0,
     "assimilation.validation_cycles": 1,
     "compute.workers": 1,
+    "compute.checkpoint_seconds": 0,
 }
 # What a process takes once it has imported torch.
 _WORKER_BYTES = 250e6

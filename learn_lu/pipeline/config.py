@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from learn_lu.fit.options import NoiseOptions
+from learn_lu.steps.resuming import SECONDS
 from learn_lu.steps.settings import Data, Ensemble, Split
 
 STAGES = ("pairs", "maps", "fit", "forecast", "verify", "assimilate")
@@ -62,6 +63,7 @@ class Compute:
     engine: str = "local"
     workers: int = 2
     address: str | None = None
+    checkpoint_seconds: float = SECONDS
 
 
 @dataclass

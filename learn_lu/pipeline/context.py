@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from learn_lu.fit.descent import Progress, no_progress
+from learn_lu.fit.processes import Processes
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.formats.stores import open_ours
 from learn_lu.geometry.tensors import Tensors
@@ -29,6 +30,7 @@ class Context:
     folder: Path
     progress: Progress = no_progress
     engine: Engine = map
+    processes: Processes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker opens the folder for itself, and shows no progress."""

@@ -10,10 +10,13 @@ import torch
 
 from learn_lu.errors import InputError
 from learn_lu.fit.descent import Progress, no_progress
+from learn_lu.fit.processes import Processes
+from learn_lu.formats.stores import remove
 from learn_lu.pipeline.checks import check, require_cycles, require_room
 from learn_lu.pipeline.config import STAGES, Config
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.engines import engine_for
+from learn_lu.pipeline.fitting import dismiss
 from learn_lu.pipeline.folder import Folder
 from learn_lu.pipeline.stages import Stage, input_identity, stages_of
 from learn_lu.pipeline.twin import coarse_layout
@@ -23,11 +26,16 @@ log = logging.getLogger(__name__)
 
 
 @torch.no_grad()
-def run(config: Config, progress: Progress = no_progress) -> None:
-    """A rerun reuses each stage that is finished and still valid. A named `stage` is redone."""
+def run(
+    config: Config, progress: Progress = no_progress, processes: Processes | None = None
+) -> None:
+    """A rerun reuses each stage that is finished and still valid. A named `stage` is redone.
+
+    This is the first of any `processes`. The others only help with the fit.
+    """
     check(config)
     output, stages = Folder(Path(config.output)), stages_of(config)
-    context = Context(config, output.path, progress)
+    context = Context(config, output.path, progress, processes=processes)
     check_parts(config)
     _check_folder(config, output, stages)
     # A later stage alone works from the stored pairs, and needs the original files no more.
@@ -37,6 +45,7 @@ def run(config: Config, progress: Progress = no_progress) -> None:
         for stage in stages:
             output.require_ours(stage)
         _run_stages(stages, inputs, context, output)
+    dismiss(processes)
 
 
 def check_parts(config: Config) -> None:
@@ -100,6 +109,8 @@ def _make(stage: Stage, upstream: str, context: Context, output: Folder) -> None
         began = time.perf_counter()
         with folder.writing(stage, record) as draft:
             stage.write(context, draft, record | {"settings": json.dumps(stage.settings)})
+        for checkpoint in folder.ledger.glob(f"{stage.name}-*.checkpoint"):
+            remove(checkpoint)
         log.info("%s: done in %.0f s", stage.name, time.perf_counter() - began)
 
     # The report shows the run's name, which is in no fingerprint.

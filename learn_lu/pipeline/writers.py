@@ -1,6 +1,7 @@
 """Each stage as a step whose inputs lie in the run's folder, and whose results go to a draft."""
 
 import json
+import logging
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -16,18 +17,21 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import Schema
 from learn_lu.pipeline.checks import require_room
 from learn_lu.pipeline.context import Context
+from learn_lu.pipeline.fitting import fitted, methods_of, summon
 from learn_lu.pipeline.methods import noise_path
 from learn_lu.pipeline.twin import twin_record
 from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
 from learn_lu.steps.maps import write_maps
-from learn_lu.steps.noise import Training, suited, train
 from learn_lu.steps.pairs import write_pairs
 from learn_lu.steps.periods import require_pairs_for_modes, starts_for_lead
 from learn_lu.steps.record import open_record
+from learn_lu.steps.resuming import CheckpointFile
 from learn_lu.steps.runtime import Runtime
 from learn_lu.steps.starts import in_record, in_test_period
 from learn_lu.steps.verify import verify
 from learn_lu.transport.registry import make_estimator
+
+log = logging.getLogger(__name__)
 
 
 def pairs(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
@@ -66,19 +70,22 @@ def maps(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
 
 
 def noises(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
-    config, model, shifts = context.config, context.model, open_ours(context.folder / "maps.zarr")
-    ensemble = config.ensemble
-    training = Training(config.noise, config.seed, ensemble.scheme, ensemble.maps_per_interval)
-    for method, noise in train(
-        _methods(context), context.pairs, shifts, model, training, context.runtime
-    ):
+    """The checkpoint lies beside the draft, which a failure removes."""
+    path = draft.parent / f"fit-{attrs['fingerprint']}.checkpoint"
+    if set(draft.parent.glob("fit-*.checkpoint")) - {path}:
+        log.info("fit: a checkpoint for other settings or data is ignored")
+    checkpoint = CheckpointFile(path, context.config.compute.checkpoint_seconds, ours=True)
+    summon(context.processes)
+    for method, noise in fitted(context, checkpoint):
         write_netcdf(noise.assign_attrs(attrs), noise_path(draft, method))
 
 
 def ensembles(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
     config = context.config
     starts = in_test_period(context.pairs, context.model, config.ensemble)
-    learnt = {method: as_noise(noise_path(context.folder, method)) for method in _methods(context)}
+    learnt = {
+        method: as_noise(noise_path(context.folder, method)) for method in methods_of(context)
+    }
     methods = {DETERMINISTIC: None, **learnt}
     write_ensembles(draft, starts, methods, config.ensemble, config.seed, context.runtime, attrs)
 
@@ -106,7 +113,3 @@ def verification(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
     write_scores(result.scores, draft / "scores.csv")
     write_netcdf(result.diagnostics.assign_attrs(attrs), draft / "diagnostics.nc")
     result.report(draft / "report.html")
-
-
-def _methods(context: Context) -> list[str]:
-    return [OURS, *suited(context.config.ensemble.baselines, context.model)]

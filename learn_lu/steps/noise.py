@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,10 +13,12 @@ from torch import Tensor
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import InputError
+from learn_lu.fit.checkpoints import keeping
 from learn_lu.fit.descent import Progress
 from learn_lu.fit.methods import METHODS, OURS
 from learn_lu.fit.moments import Fit
 from learn_lu.fit.options import NoiseOptions
+from learn_lu.fit.processes import Processes, sharing
 from learn_lu.fit.series import Series
 from learn_lu.fit.training import Trainer
 from learn_lu.formats import noise_file
@@ -29,6 +31,7 @@ from learn_lu.reading.layout import Layout
 from learn_lu.reading.steps import find_later, time_units
 from learn_lu.reading.times import format_time
 from learn_lu.steps.applying import with_field_units
+from learn_lu.steps.resuming import CheckpointFile, digest, open_checkpoints
 from learn_lu.steps.runtime import UPDATES_PER_INTERVAL, Runtime
 
 
@@ -63,8 +66,16 @@ def train(
     model: Model,
     training: Training,
     runtime: Runtime,
+    *,
+    checkpoint: CheckpointFile | None = None,
+    processes: Processes | None = None,
+    transport: Mapping[str, Any] | None = None,
 ) -> Iterator[tuple[str, NoiseDataset]]:
-    """Each method with its noise, as noise.nc holds it. Baselines need no `maps`."""
+    """Each method with its noise, as noise.nc holds it. Baselines need no `maps`.
+
+    Maps that are estimated anew for each attempt differ by round-off on a GPU. Their `transport`
+    settings then stand for them in a checkpoint.
+    """
     if not methods:
         return
     shifts = [] if maps is None else _displacements(maps, pairs, runtime.like)
@@ -72,11 +83,25 @@ def train(
     forecaster = Forecaster(model, pairs.grid, pairs.interval, None, training.maps_per_interval)
     options = _within_archive(training.options, pairs.archived_leads)
     work = _intervals(options.sized(len(earlier.truth), pairs.grid.mask.size))
+    checkpoints = None
+    if checkpoint is not None or processes is not None:
+        described = training.settings() | {
+            "methods": methods,
+            "model": type(model).__name__,
+            "grid": [type(pairs.grid).__name__, pairs.grid.axes, pairs.interval],
+            "tensors": pairs.data.attrs["tensors"],
+            "pairs": digest([*vars(earlier).values(), *vars(later).values()]),
+            "maps": transport or digest(shifts),
+        }
+        checkpoints = open_checkpoints(described, checkpoint, processes)
     for name in methods:
         progress = _prefixed(runtime.progress, name)
         trainer = Trainer(forecaster, earlier, later, training.seed, progress)
-        with fusing(work * earlier.truth[[0]].numel() * UPDATES_PER_INTERVAL):
+        updates = work * earlier.truth[[0]].numel() * UPDATES_PER_INTERVAL
+        with fusing(updates), keeping(checkpoints), sharing(processes):
             fit, amplitude = METHODS[name].train(trainer, shifts, options, training.scheme)
+        if checkpoints is not None:
+            checkpoints.save()
         noise = _encode(name, fit, pairs)
         yield (
             name,
