@@ -30,6 +30,7 @@ hydra:
         learn-lu inspect FILE                         what is understood of a file
         learn-lu compare SWEEP_DIR                    one table and one page for a sweep
         learn-lu doctor                               check and time this machine's fast paths
+        learn-lu build-library FOLDER                 the library that a C or Fortran model calls
 
       Groups:
 

@@ -23,6 +23,7 @@ from yaml import YAMLError
 from learn_lu.api.defaults import CONFIG_FOLDER
 from learn_lu.api.defaults import settings as default_settings
 from learn_lu.doctor.command import doctor
+from learn_lu.embedding.building import build_library
 from learn_lu.errors import InputError
 from learn_lu.fit.processes import launched, together
 from learn_lu.hydra_input import accept_any_header, for_hydra
@@ -49,7 +50,7 @@ ConfigStore.instance().store("schema", Config)
 
 def main() -> None:
     with _mistakes_as_messages():
-        if sys.argv[1:2] in (["inspect"], ["compare"], ["doctor"]):
+        if sys.argv[1:2] in (["inspect"], ["compare"], ["doctor"], ["build-library"]):
             _subcommand()
         else:
             _run_with_hydra()
@@ -163,10 +164,14 @@ def _subcommand() -> None:
     checks.add_argument("--precision", dest="precisions", nargs="+", choices=both, default=both)
     checks.add_argument("--size", type=int, default=64, help="cells along a side of the grid")
     checks.add_argument("--rounds", type=int, default=3, help="timed runs of each path")
+    library = commands.add_parser("build-library", description="A library for C and Fortran.")
+    library.add_argument("folder", type=Path, help="where to put it, its header and its module")
     options = vars(parser.parse_args())
     command = options.pop("command")
     if command == "doctor":
         doctor(**options)
+    elif command == "build-library":
+        print(build_library(options["folder"]))
     elif command == "compare":
         Terminal(bars=False).show_comparison(compare(options["folder"]))
     else:

@@ -1,0 +1,1 @@
+"""The C library through which a compiled model calls the perturbation."""

@@ -1,0 +1,163 @@
+"""One member of `run_ensemble`'s ensemble, whose model's step is taken by the caller."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learn_lu.api.arguments import count, duration, model_for
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.errors import BlowUp, InputError
+from learn_lu.formats import noise_file
+from learn_lu.limits import require_memory
+from learn_lu.noise.memory import GaussianDraws
+from learn_lu.noise.noise import DAY, at_time_of_day
+from learn_lu.reading.layout import Layout
+from learn_lu.steps.noise import perturbation_from
+
+#: As in `run_ensemble`.
+OPTIONS = {"tensors": None, "model": None, "scheme": "finite", "on_fold": "split"}
+
+
+class MemberDraws(GaussianDraws):
+    """One member's row of the ensemble's numbers. No row can be drawn without the others."""
+
+    member = 0
+
+    def draw(self, size: int, like: Tensor) -> Tensor:
+        return super().draw(size, like)[[self.member]]
+
+
+class Member:
+    """Arrays are (channel, *space), in the order of the noise's own coordinates."""
+
+    def __init__(
+        self, path: Path, seed: int, member: int, members: int, options: Mapping[str, Any]
+    ) -> None:
+        if unknown := sorted(set(options) - set(OPTIONS)):
+            raise InputError(f"There is no option {unknown[0]!r}. Choose from {list(OPTIONS)}.")
+        if not 0 <= member < count(members, "members"):
+            raise InputError(f"`member` counts from 0 to {members - 1}, but is {member}.")
+        self.path, self.stored = path.absolute(), noise_file.as_noise(path)
+        chosen: dict[str, Any] = OPTIONS | dict(options)
+        tensors = chosen.pop("tensors") or json.loads(self.stored.attrs.get("tensors", "null"))
+        if tensors is None and chosen["model"] is None:
+            raise InputError(
+                f"{path} does not say which fields it is for. Name them in the options, as in "
+                '{"tensors": {"h": "density", "u,v": "vector"}}.'
+            )
+        drift, model = self.stored[["a"]], model_for(tensors, chosen["model"])
+        layout = Layout.of(drift, ndim=self.stored.sizes["component"]).with_land_of(drift)
+        schema = model.schema(layout.grid)
+        self.names, self.layout = schema.names, replace(layout, along_grid=schema.fields)
+        self.shape = (len(self.names), *layout.shape)
+        self.cycle = noise_file.daily_cycle_of(self.stored, self.names, self.layout)
+        how = {key: chosen[key] for key in ("scheme", "on_fold")}
+        like = torch.empty(0, dtype=torch.float64)
+        self.perturbation = perturbation_from(self.stored, self.layout, model, like, **how)
+        self._in_precision = {like.dtype: self.perturbation}
+
+        needed = 12 * members * self.perturbation.noise.size
+        require_memory(needed, f"The numbers of {members:,} members", "Ask for fewer.")
+        self.draws = MemberDraws.seeded(count(seed, "seed", 0), [0], members, like.device)
+        self.draws.member = member
+        self.memory: Tensor | None = None
+        self.last_error: Tensor | None = None
+        #: All that decides the member besides the noise and the caller's arrays.
+        self.identity = {"seed": seed, "member": member, "members": members, **chosen}
+        self.identity["tensors"] = [list(field) for field in schema.as_dict().items()]
+
+    def channels(self, field: str) -> range:
+        if field not in self.names:
+            raise InputError(f"The noise has no field {field!r}; it has {self.names}.")
+        return range(self.names.index(field), self.names.index(field) + 1)
+
+    def require_shape(self, shape: tuple[int, ...]) -> None:
+        if self.shape not in (shape, (1, *shape)):
+            axes = ("channel", *self.layout.dims)
+            raise InputError(
+                f"Expected a state of the shape {self.shape[::-1]} over {axes[::-1]}, got "
+                f"{shape[::-1]}. That is Fortran's order, and C's is the reverse. The channels "
+                f"are {self.names}. Leave out any halo."
+            )
+
+    @torch.no_grad()
+    def perturb(
+        self,
+        state: np.ndarray,
+        dt: float,
+        before: np.ndarray | None = None,
+        last_error: np.ndarray | None = None,
+        time_of_day: float | None = None,
+    ) -> None:
+        """In place. After any error, neither `state` nor this member has changed."""
+        dt, given = duration(dt, "dt"), self._tensor(state, "The state")
+        perturbation = self._perturbation_like(given)
+        clock = self._clock(time_of_day, given)
+        began = None if clock is None else (clock - dt) % DAY
+        daily = self._daily(given)
+
+        memory, error = (None if x is None else x.to(given) for x in (self.memory, self.last_error))
+        if last_error is not None:
+            error = self._tensor(last_error, "`last_error`")
+        earlier = None if before is None else self._tensor(before, "`before`") - daily(began)
+        start = Members(given - daily(clock), memory, began, last_error=error)
+        rewind, split = self.draws.bookmark(given.device), perturbation.folds.split
+        try:
+            members = perturb_settled(perturbation, start, self.draws, dt, before=earlier)
+            later = members.state
+            if self.cycle is not None:
+                later = perturbation.bounded(later + daily(clock), given)
+            if not later.isfinite().all():
+                raise BlowUp(
+                    "The perturbed fields are not finite. Check that the state is valid, and in "
+                    "the units that the noise was trained in."
+                )
+            moved = self.layout.restore(later, self.names)[0]
+            if perturbation.folds.split > split:
+                perturbation.folds.report()
+            np.copyto(state, moved, where=~np.isnan(moved))
+        except BaseException:
+            rewind()
+            raise
+        self.memory, self.last_error = members.memory, members.last_error
+
+    def _tensor(self, values: np.ndarray, label: str) -> Tensor:
+        try:
+            return self.layout.tensor(values[None], self.names)
+        except InputError as error:
+            # Its remedy is for a file of many times.
+            fault = str(error).partition(", which is")[0]
+            raise InputError(
+                f"{label} is not finite: {fault}. Check the model's step, and that its land is "
+                "that of the noise."
+            ) from error
+
+    def _perturbation_like(self, state: Tensor) -> Perturbation:
+        if state.dtype not in self._in_precision:
+            noise = self.perturbation.noise.like(state)
+            self._in_precision[state.dtype] = replace(self.perturbation, noise=noise)
+        return self._in_precision[state.dtype]
+
+    def _clock(self, time_of_day: float | None, like: Tensor) -> Tensor | None:
+        if time_of_day is None:
+            if self.cycle is not None or self.perturbation.noise.daily_drift is not None:
+                raise InputError(
+                    "The noise has a daily cycle. Give `time_of_day`, in seconds since midnight "
+                    "UTC at the end of the step."
+                )
+            return None
+        if not np.isfinite(time_of_day):
+            raise InputError(f"`time_of_day` must be a number of seconds, got {time_of_day}.")
+        return like.new_tensor([time_of_day % DAY])
+
+    def _daily(self, like: Tensor) -> Callable[[Tensor | None], Tensor | int]:
+        """The fields' mean daily cycle is no displacement, so the noise acts on the rest."""
+        cycle = None if self.cycle is None else self.cycle.to(like)
+        return lambda time: 0 if cycle is None or time is None else at_time_of_day(cycle, time)
