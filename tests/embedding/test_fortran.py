@@ -35,6 +35,15 @@ def run(program, task, status=0, **environment):
     return done.stdout
 
 
+def own_libraries():
+    """Stands for a host's own netCDF and BLAS, which Python's modules must never call."""
+    names = "nc_open", "nc_inq_libvers", "H5open", "sgemm_", "dgemm_"
+    source = "".join(f"void {name}(void) {{ __builtin_trap(); }}" for name in names)
+    command = [*building._compiler(), "-shared", "-fPIC", "-x", "c", "-", "-o", "own.so"]
+    subprocess.run(command, input=source, text=True, check=True)
+    return "./own.so"
+
+
 def drift(c, grid, dt):
     """The example's forecast model, written again."""
     (x, y), dx = grid.coordinates, grid.spacings[0]
@@ -74,7 +83,7 @@ def test_a_host_that_traps_is_stopped_and_goes_on_bit_for_bit(host, tmp_path, mo
     assert "1 absent.nc does not exist" in printed
     assert "1 Expected a state of the shape (12, 10, 4)" in printed
     assert "1 Expected `before` of the state's shape (12, 10, 4), got (14, 12, 4)." in printed
-    run(host, "resumed")
+    run(host, "resumed", LD_PRELOAD=own_libraries())
     assert Path("resumed.out").read_bytes() == Path("whole.out").read_bytes()
 
     how = {"tensors": TENSORS, "members": 1, "leads": [4], "seed": 7}

@@ -26,7 +26,8 @@ enum { STACK_BYTES = 64 << 20, SIGNALS = 32 };
     X(Py_InitializeFromConfig) X(PyStatus_Exception) X(PyEval_SaveThread) X(PyEval_RestoreThread) \
     X(PyGILState_Ensure) X(PyImport_ImportModule) X(PyObject_GetAttrString) X(Py_VaBuildValue)    \
     X(PyObject_CallObject) X(PyTuple_GetItem) X(PyLong_AsLong) X(PyBytes_AsString) X(Py_DecRef)   \
-    X(PyErr_Fetch) X(PyErr_NormalizeException) X(PyErr_Clear) X(PyObject_Repr) X(PyUnicode_AsUTF8)
+    X(PyErr_Fetch) X(PyErr_NormalizeException) X(PyErr_Clear) X(PyObject_Repr)                  \
+    X(PyUnicode_AsUTF8) X(PyObject_CallMethod)
 #define DECLARE(name) __typeof__(name) *name;
 static struct { FUNCTIONS(DECLARE) } py;
 
@@ -91,6 +92,27 @@ static PyStatus initialise(void) {
     return status;
 }
 
+/* A failure shows again, and is described, when learn_lu imports the same module. */
+static void try_import(const char *name) {
+    py.Py_DecRef(py.PyImport_ImportModule(name));
+    py.PyErr_Clear();
+}
+
+/* netCDF4 and torch bring their own netCDF, HDF5 and MKL, but the loader would bind their calls to
+   the host's, which crashes. Deep binding prevents that. It also bypasses a host's own malloc, so
+   it is kept for the modules that need it. */
+static void import_apart(const char *name, const char *symbol, const char *other) {
+#ifdef RTLD_DEEPBIND
+    if (!dlsym(RTLD_DEFAULT, symbol) && !dlsym(RTLD_DEFAULT, other)) return;
+    try_import("numpy");
+    PyObject *sys = py.PyImport_ImportModule("sys");
+    py.Py_DecRef(py.PyObject_CallMethod(sys, "setdlopenflags", "i", RTLD_NOW | RTLD_DEEPBIND));
+    try_import(name);
+    py.Py_DecRef(py.PyObject_CallMethod(sys, "setdlopenflags", "i", RTLD_NOW));
+    py.Py_DecRef(sys);
+#endif
+}
+
 static void start(void) {
     if (!find_functions()) return;
     if (py.Py_IsInitialized()) {
@@ -107,9 +129,10 @@ static void start(void) {
             return;
         }
         /* This import takes Ctrl-C from the host, whatever the configuration says. */
-        py.Py_DecRef(py.PyImport_ImportModule("signal"));
-        py.PyErr_Clear();
+        try_import("signal");
         restore_handlers();
+        import_apart("netCDF4", "nc_open", "H5open");
+        import_apart("torch", "dgemm_", "mkl_serv_malloc");
     }
     interpreter = py.PyEval_SaveThread();
 }
