@@ -25,13 +25,14 @@ class Basis(ABC):
     height: float
 
     @abstractmethod
-    def synthesise(self, coefficients: Tensor) -> Tensor: ...
+    def synthesise(self, coefficients: Tensor, gains: Tensor | None = None) -> Tensor:
+        """`gains` (part, *shape) multiply the coefficients first. They depend on |k| alone."""
 
     @abstractmethod
     def analyse(self, fields: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def synthesise_vector(self, coefficients: Tensor) -> Tensor:
+    def synthesise_vector(self, coefficients: Tensor, gains: Tensor | None = None) -> Tensor:
         """(batch, part, *shape) → (batch, axis, *space)."""
 
     @abstractmethod

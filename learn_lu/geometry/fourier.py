@@ -5,6 +5,7 @@ waves are even in cells, and their wavenumbers are those in a typical cell.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torch.nn import functional
 from learn_lu.geometry.axis import Axis
 from learn_lu.geometry.basis import Basis
 from learn_lu.geometry.grid import Grid
+from learn_lu.kernels import gpu
 
 
 class Fourier(Basis):
@@ -33,19 +35,21 @@ class Fourier(Basis):
         # A real FFT counts each wave twice, except in its first and last columns.
         single = np.isin(turns[-1], (0, 0.5))
         cells = self.height = math.sqrt(grid.mask.sum())
-        self._to_field = self._doubled(np.where(single, 1, math.sqrt(0.5)) * cells)
+        to_field = np.where(single, 1, math.sqrt(0.5)) * cells
+        self._to_field = self._doubled(np.broadcast_to(to_field, self.shape[:-1]))
         self._to_waves = self._doubled(np.where(single, 1, math.sqrt(2)) * cells)
         self._frame = self._doubled(_frame(seen))
+        self._single = single
 
-    def synthesise(self, coefficients: Tensor) -> Tensor:
-        return self._restrict(self._inverse(coefficients * self._to_field), None)
+    def synthesise(self, coefficients: Tensor, gains: Tensor | None = None) -> Tensor:
+        return self._restrict(self._inverse(coefficients, gains, None), None)
 
     def analyse(self, fields: Tensor) -> Tensor:
         return self._forward(self._embed(fields * self.grid.weights, None)) * self._to_waves
 
-    def synthesise_vector(self, coefficients: Tensor) -> Tensor:
+    def synthesise_vector(self, coefficients: Tensor, gains: Tensor | None = None) -> Tensor:
         mix = self.grid.cached("to vector", lambda: self._frame * self._to_field)
-        return self._restrict(self._inverse(_mix(mix, coefficients)), self._signs)
+        return self._restrict(self._inverse(coefficients, gains, mix), self._signs)
 
     def analyse_vector(self, vectors: Tensor) -> Tensor:
         mix = self.grid.cached("from vector", lambda: self._frame * self._to_waves)
@@ -60,7 +64,44 @@ class Fourier(Basis):
     def _doubled(self, values: np.ndarray) -> Tensor:
         return self.grid.table(np.stack([values, values], -1))
 
-    def _inverse(self, pairs: Tensor) -> Tensor:
+    def _spectrum(self, pairs: Tensor, gains: Tensor | None, mix: Tensor | None) -> Tensor:
+        pairs = pairs if gains is None else pairs * gains
+        return pairs * self._to_field if mix is None else _mix(mix, pairs)
+
+    @cached_property
+    def _conjugates(self) -> tuple[Tensor, Tensor]:
+        """The coefficient that each must equal in the transform of a real field, and its sign."""
+        own = np.arange(math.prod(self.shape)).reshape(self.shape)
+        others = tuple(range(self.grid.ndim - 1))
+        opposite = np.roll(np.flip(own, others), 1, others) if others else own
+        single = self._single[:, None]
+        partners = torch.tensor(np.where(single, opposite, own).ravel(), device=self.grid.device)
+        return partners, self.grid.table(np.broadcast_to(np.where(single, [1, -1], 1), self.shape))
+
+    def _of_real_field(self, pairs: Tensor) -> Tensor:
+        """Less the part that a CPU's inverse FFT ignores, and that leaves cuFFT's undefined."""
+        partners, signs = self._conjugates
+        opposite = pairs.flatten(-len(self.shape)).index_select(-1, partners).view(pairs.shape)
+        return torch.addcmul(pairs, signs, opposite) / 2
+
+    def _inverse(self, pairs: Tensor, gains: Tensor | None, mix: Tensor | None) -> Tensor:
+        """The fields of coefficients, which are vectors' if there is a `mix` of their parts."""
+        matrix = self._to_field[None, None] if mix is None else mix
+        rows = (len(matrix), *self.shape) if mix is not None else self.shape
+        rows = rows if gains is None else gains.shape
+        if gpu.serves(pairs, matrix) and pairs.shape[-len(rows) :] == rows:
+            if gains is None:
+                gains = self.grid.cached(("ones", rows), lambda: matrix.new_ones(rows))
+            pairs = gpu.run(
+                "waves",
+                lambda x, by: self._of_real_field(self._spectrum(x, by, mix)),
+                (pairs, gains),
+                matrix,
+                *self._conjugates,
+            )
+        else:
+            pairs = self._spectrum(pairs, gains, mix)
+            pairs = pairs if pairs.is_cpu else self._of_real_field(pairs)
         waves = torch.view_as_complex(pairs.contiguous())
         return torch.fft.irfftn(waves, self._sizes, self.grid.dims, norm="ortho")
 

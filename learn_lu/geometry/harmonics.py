@@ -40,16 +40,19 @@ class Harmonics(Basis):
         self._value = grid.table(value * scale[:, None])
         self._north = grid.table(-slope * unit)
         self._east = grid.table(value * unit * n[:, None, None] / np.sin(colatitude))
-        self._halve = grid.table(np.where(n > 0, 0.5, 1)[:, None])
+        # Order 0 has no sine, and cuFFT's result is undefined if it is given one.
+        self._halve = grid.table(np.where(n[:, None] > 0, 0.5, [1, 0]))
 
-    def synthesise(self, coefficients: Tensor) -> Tensor:
+    def synthesise(self, coefficients: Tensor, gains: Tensor | None = None) -> Tensor:
+        coefficients = coefficients if gains is None else coefficients * gains
         return self._to_grid(_over_degree(coefficients, self._value))
 
     def analyse(self, fields: Tensor) -> Tensor:
         return _over_latitude(self._to_orders(fields), self._value)
 
-    def synthesise_vector(self, coefficients: Tensor) -> Tensor:
+    def synthesise_vector(self, coefficients: Tensor, gains: Tensor | None = None) -> Tensor:
         """∇Y and k × ∇Y, each of unit mean square."""
+        coefficients = coefficients if gains is None else coefficients * gains
         north = _over_degree(coefficients, self._north)
         east = _times_i(_over_degree(coefficients, self._east))
         return self._to_grid(torch.stack([east[:, 0] - north[:, 1], north[:, 0] + east[:, 1]], 1))

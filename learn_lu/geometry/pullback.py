@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -11,9 +11,9 @@ from learn_lu.geometry import matrices
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.maps import FAR, LEAST_VOLUME, NEAR, Map, can_peek
+from learn_lu.geometry.maps import FAR, GAUSS_POINTS, LEAST_VOLUME, NEAR, Map, can_peek
 from learn_lu.geometry.tensors import DENSITY, Schema, TensorType, join
-from learn_lu.kernels import backend, densities
+from learn_lu.kernels import backend, densities, gpu
 
 
 def pullback(
@@ -134,19 +134,46 @@ def _pull_density(density: Tensor, map_: Map) -> Tensor:
         moved, done = _move_natively("densities", density, map_.displacement, map_.grid)
         if done.all():
             return moved
-    grid = map_.grid
-    change = grid.divergence(map_.swept_flux(density))
-    if map_.nearness is not None:
-        direct = map_.volume * map_.interpolate(density) - density
-        change = torch.lerp(direct, change, map_.nearness)
+    grid, d = map_.grid, map_.displacement
+    fits = grid.is_plain_box and density.shape[2:] == grid.shape and len(density) == len(d)
+    if type(map_) is Map and fits and gpu.serves(density, d):
+        return changed_density(density, _change_on_gpu(density, d, grid), grid)
+    change = _change(density, map_)
     whole = map_.nearness is None and can_peek(change)
     if whole and not (change < _floor(density, grid) - density).any():
         return density + change
     return changed_density(density, change, grid)
 
 
+def _change(density: Tensor, map_: Map) -> Tensor:
+    change = map_.grid.divergence(map_.swept_flux(density))
+    if map_.nearness is None:
+        return change
+    direct = map_.volume * map_.interpolate(density) - density
+    return torch.lerp(direct, change, map_.nearness)
+
+
+def _change_on_gpu(density: Tensor, displacement: Tensor, grid: Grid) -> Tensor:
+    values = [*(1 / step for step in grid.spacings), NEAR, FAR, *GAUSS_POINTS, 1]
+    return gpu.run(
+        "densities",
+        lambda density, d: _change(density, Map(d, grid)),
+        (density, displacement),
+        grid.cached(_change_on_gpu, lambda: grid.table(values)),
+        grid.periodic,
+    )
+
+
 def changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:
     """density + change, as far as that keeps its sign and each sealed basin's total."""
+    if gpu.serves(density, change, grid.wet) and density.shape == change.shape:
+        coast, plain = Coast.of(grid), partial(_changed_density, grid=grid)
+        tables = _least(density, grid), grid.wet, grid.weights, coast.labels, coast.sealed
+        return gpu.run("balance", plain, (density, change), *tables, LEAST_VOLUME / 2)
+    return _changed_density(density, change, grid)
+
+
+def _changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:
     allowed = _floor(density, grid) - density
     change = torch.where(change < allowed, allowed, change)
     return density + _balance(change * grid.wet, Coast.of(grid))

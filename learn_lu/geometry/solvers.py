@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 
 from learn_lu.geometry.maps import can_peek
+from learn_lu.kernels.fusion import unfused
+
+# On a GPU, the iterations between the checks that make the host wait.
+_CHECK_EVERY = 8
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -15,7 +19,9 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def adjoint(operator: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
     """The transpose of a linear `operator` on tensors shaped `like`, by autograd."""
-    with torch.enable_grad():
+    # Inside a checkpoint, each use of this graph would otherwise run the whole checkpoint again.
+    keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with torch.enable_grad(), unfused(), keep:
         probe = torch.zeros_like(like, requires_grad=True)
         image = operator(probe)
 
@@ -33,14 +39,14 @@ def conjugate_gradients(
     """Solve A x = rhs for a symmetric, positive semi-definite A. Returns x and `converged`.
 
     A problem stops once its own residual has fallen by `tolerance`, so its solution does not
-    depend on the others in the batch.
+    depend on the others in the batch, nor on how often the host looks.
     """
     solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
     size = dot(rhs, rhs)
     goal = tolerance**2 * size
-    for _ in range(iterations):
+    for done in range(iterations):
         active = size > goal
-        if can_peek(active) and not active.any():
+        if (can_peek(active) or done % _CHECK_EVERY == 0) and not active.any():
             break
         image = operator(direction)
         curvature = dot(direction, image)

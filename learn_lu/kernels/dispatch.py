@@ -1,13 +1,15 @@
 """Pick the back end for `sweep`, which `interpolation` defines."""
 
+import contextlib
 from collections.abc import Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from learn_lu.kernels import backend, interpolation, native, usage
+from learn_lu.kernels import backend, gpu, interpolation, native
 from learn_lu.kernels.stencil import HALO
 
 
@@ -22,7 +24,7 @@ def sweep(
     # Made contiguous here, so that the backward pass does not copy them again.
     fields, offsets, carriers = fields.contiguous(), offsets.contiguous(), carriers.contiguous()
     inputs = (fields, offsets, carriers, [bool(flag) for flag in periodic], wet)
-    if name == "triton" or not all(backend.is_plain(tensor) for tensor in inputs[:3]):
+    if not all(backend.is_plain(tensor) for tensor in inputs[:3]):
         return sweep_op(*inputs)
     # On a small batch, going through the custom op costs more than the kernel.
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs[:3]):
@@ -63,10 +65,9 @@ def _check(
 def _kernels(fields: Tensor) -> ModuleType:
     name = backend.choose(fields.device, fields.dtype)
     if name == "triton":
-        from learn_lu.kernels import triton_sweep
+        from learn_lu.kernels.cuda import sweep as kernels
 
-        usage.used.add("Triton")
-        return triton_sweep
+        return kernels
     if name == "torch":
         raise RuntimeError(f"no sweep kernel serves {fields.dtype} on {fields.device}")
     return native
@@ -80,7 +81,10 @@ def _forward(
     fields: Tensor, offsets: Tensor, carriers: Tensor, periodic: list[bool], wet: Tensor | None
 ) -> Tensor:
     out = _empty_result(fields, offsets, carriers)
-    _kernels(fields).sweep(*_contiguous(fields, offsets, carriers, wet), out, periodic)
+    try:
+        _kernels(fields).sweep(*_contiguous(fields, offsets, carriers, wet), out, periodic)
+    except gpu.BuildFailure:
+        out.copy_(interpolation.reference(fields, offsets, carriers, periodic, wet))
     return out
 
 
@@ -127,17 +131,13 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     scatter = ctx.needs_input_grad[0]
     # The kernels have no second derivatives, and on a GPU their scatter adds in no fixed order.
     needs_order = scatter and grad.is_cuda and torch.are_deterministic_algorithms_enabled()
-    if torch.is_grad_enabled() or needs_order:
-        _, pull_back, *_ = torch.func.vjp(
-            lambda *inputs: interpolation.reference(*inputs, ctx.periodic, wet),  # type: ignore[call-arg]
-            fields,
-            offsets,
-            carriers,
-        )
-        return *pull_back(grad), None, None
-    run = _gradients if grad.is_cpu and backend.is_plain(grad) else sweep_backward_op
-    of_fields, *others = run(grad, fields, offsets, carriers, ctx.periodic, wet, scatter)
-    return of_fields if scatter else None, *others, None, None
+    if not (torch.is_grad_enabled() or needs_order):
+        run = _gradients if backend.is_plain(grad) else sweep_backward_op
+        with contextlib.suppress(gpu.BuildFailure):
+            of_fields, *others = run(grad, fields, offsets, carriers, ctx.periodic, wet, scatter)
+            return of_fields if scatter else None, *others, None, None
+    plain = partial(interpolation.reference, periodic=ctx.periodic, wet=wet)
+    return *gpu.plain_backward(plain, grad, (fields, offsets, carriers)), None, None
 
 
 class _Direct(torch.autograd.Function):

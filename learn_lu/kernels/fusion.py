@@ -42,6 +42,16 @@ def fusing(work: float = float("inf")) -> Iterator[None]:
         _fusing.reset(token)
 
 
+@contextlib.contextmanager
+def unfused() -> Iterator[None]:
+    """For graphs that are differentiated twice or more than once, which compiled code refuses."""
+    token = _fusing.set(False)
+    try:
+        yield
+    finally:
+        _fusing.reset(token)
+
+
 def fused(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function` inside `fusing`. Its first argument is a tensor with the batch in front.
 
@@ -65,7 +75,8 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
             result = compiled()(*_with_symbolic_batch(args), **kwargs)
             usage.used.add("torch.compile")
             return result
-        except torch._dynamo.exc.BackendCompilerFailed as error:
+        # The base of a back end's failures, which include a GPU that is too old for Triton.
+        except torch._dynamo.exc.ShortenTraceback as error:
             _failed = True
             reason = str(error).strip().splitlines()[0]
             log.warning("torch.compile failed (%s), so stencils run in plain torch.", reason)

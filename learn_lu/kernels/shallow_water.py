@@ -1,13 +1,14 @@
-"""Thermal shallow water on the CPU: many steps in one native call, with their gradient."""
+"""Thermal shallow water by fast kernels: many steps in one call, with their gradient."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from learn_lu.kernels import backend, native
+from learn_lu.kernels import backend, gpu, native
 
 # The backward pass holds every stage of one call in memory.
 _STEPS_A_CALL = 8
@@ -28,10 +29,20 @@ class Steps:
     reference: Callable[[Tensor, int], Tensor]
 
     def __call__(self, state: Tensor, steps: int) -> Tensor:
+        if gpu.serves(state):
+            return self._on_gpu(state, steps)
         if not backend.needs_gradient(state):
             return self.run("shallow_water", state, steps)
         for done in range(0, steps, _STEPS_A_CALL):
             state = _Differentiable.apply(state, self, min(_STEPS_A_CALL, steps - done))
+        return state
+
+    def _on_gpu(self, state: Tensor, steps: int) -> Tensor:
+        tables = self.constants, self.target, self.coriolis, self.periodic
+        for done in range(0, steps, _STEPS_A_CALL):
+            count = min(_STEPS_A_CALL, steps - done)
+            plain = partial(lambda count, x: self.reference(x, count), count)
+            state = gpu.run("shallow_water", plain, [state], count, *tables)
         return state
 
     def run(self, kernel: str, state: Tensor, steps: int, *grad: Tensor) -> Tensor:

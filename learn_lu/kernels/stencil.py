@@ -1,11 +1,12 @@
 """A five-point stencil whose weights vary in space, which is how grids carry their boundaries."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from learn_lu.kernels import backend, native
+from learn_lu.kernels import backend, gpu, native
 from learn_lu.kernels.fusion import fused
 
 HALO = 2
@@ -31,6 +32,8 @@ class Stencil:
                 f"expected {self.weights.dtype} fields ending in {tuple(space)}, "
                 f"got {fields.dtype} of shape {tuple(fields.shape)}"
             )
+        if gpu.serves(fields, self.weights) and not self.weights.requires_grad:
+            return _apply(fields, self.weights, self.transposed, self.dim)
         if fields.is_cuda:
             batch = fields.reshape(-1, *space)
             return _fused(batch, self.dim, self.weights).reshape(fields.shape)
@@ -73,6 +76,11 @@ def _fused(fields: Tensor, dim: int, weights: Tensor) -> Tensor:
 def _apply(fields: Tensor, weights: Tensor, transposed: Tensor, dim: int) -> Tensor:
     if fields.requires_grad and torch.is_grad_enabled():
         return _Differentiable.apply(fields, weights, transposed, dim)
+    if gpu.serves(fields):
+        plain = partial(reference, weights=weights, dim=dim)
+        return gpu.run("stencil", plain, [fields], weights, dim)
+    if not fields.is_cpu:
+        return reference(fields, weights, dim)
     fields = fields.contiguous()
     out = torch.empty_like(fields)
     native.stencil(fields, weights, out, dim)

@@ -10,7 +10,7 @@ from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import Pullback
 from learn_lu.geometry.tensors import DENSITY, Schema
-from learn_lu.kernels import backend, shallow_water
+from learn_lu.kernels import backend, gpu, shallow_water
 from learn_lu.kernels.fusion import fused
 from learn_lu.kernels.stencil import HALO
 from learn_lu.models.base import STAGE_WEIGHTS, Model, Operation, count_steps
@@ -77,7 +77,7 @@ class ThermalShallowWater(Model):
             )
         steps = count_steps(dt, _stable_step(state, grid) if self.step is None else self.step)
         stages = self.stages(grid, dt / steps)
-        if not backend.runs_natively(state):
+        if not (gpu.serves(state) or backend.runs_natively(state)):
             return _advance(stages, grid, state, steps)
         key = (shallow_water.Steps, dt / steps, self._physics)
         return grid.cached(key, lambda: _native_steps(stages, grid))(state, steps)
@@ -220,11 +220,23 @@ def _move_conserved(state: Tensor, operation: Operation) -> Tensor:
 
 
 def _to_conserved(state: Tensor) -> Tensor:
+    if state.shape[1] == 4 and gpu.serves(state):
+        return gpu.run("conserved", _densities_of, [state], False)
+    return _densities_of(state)
+
+
+def _from_conserved(conserved: Tensor) -> Tensor:
+    if conserved.shape[1] == 4 and gpu.serves(conserved):
+        return gpu.run("conserved", _state_of, [conserved], True)
+    return _state_of(conserved)
+
+
+def _densities_of(state: Tensor) -> Tensor:
     h, theta, u, v = state.unbind(1)
     return torch.stack([h, h * (u * u + v * v + h * theta) / 2, h * u, h * v], 1)
 
 
-def _from_conserved(conserved: Tensor) -> Tensor:
+def _state_of(conserved: Tensor) -> Tensor:
     h, energy, along_x, along_y = conserved.unbind(1)
     u, v = along_x / h, along_y / h
     return torch.stack([h, (2 * energy / h - u * u - v * v) / h, u, v], 1)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learn_lu.kernels import gpu
+
 # Beyond this lag-1 correlation, no record of ours could tell a mode from a constant.
 MOST_CORRELATION = 0.995
 
@@ -27,6 +29,9 @@ def variance_rate(dt: float, interval: float, tau: Tensor) -> Tensor:
     A sum of many increments has the variance Var(Δη) coth(dt / 2τ) a step. This choice makes that
     independent of `dt`, and with it the spread of a forecast.
     """
+    if dt == interval:
+        # τ keeps a gradient of zero, since an optimiser treats a missing one otherwise.
+        return 1 + 0 * tau.clamp(max=1)
     tau = tau.clamp(min=min(dt, interval) / 80)
     return torch.tanh(dt / (2 * tau)) / torch.tanh(interval / (2 * tau))
 
@@ -45,6 +50,12 @@ def advance(memory: Tensor | None, draw: Tensor, kept: Tensor) -> Tensor:
     """One step of a process of unit variance and correlation `kept`, from standard normal draws."""
     if memory is None:
         return draw
+    if gpu.serves(memory, draw, kept) and memory.shape == draw.shape == (len(draw), *kept.shape):
+        return gpu.run("memory", _advance, (memory, draw, kept))
+    return _advance(memory, draw, kept)
+
+
+def _advance(memory: Tensor, draw: Tensor, kept: Tensor) -> Tensor:
     return torch.addcmul(kept * memory, (1 - kept * kept).sqrt(), draw)
 
 

@@ -11,7 +11,7 @@ from unittest import mock
 import xarray as xr
 
 import learn_lu as lu
-from learn_lu.kernels import triton_sweep
+from learn_lu.kernels import gpu
 from tests.api import worlds
 
 grid = worlds.plane(6, 6)
@@ -21,14 +21,14 @@ noise = lu.spectral_noise(grid, amplitude=0.3, modes=2, **worlds.PERIODIC)
 
 def run():
     options = {"members": 2, "leads": 1, "interval": 0.1, "seed": 0}
-    with mock.patch.object(triton_sweep, "_launch", wraps=triton_sweep._launch) as launch:
+    with mock.patch.object(gpu, "launching", wraps=gpu.launching) as launch:
         return lu.run_ensemble("thermal_shallow_water", start, noise, **options), launch.call_count
 
 
 actual, launches = run()
 os.environ["LEARN_LU_BACKEND"] = "torch"
 expected, none = run()
-assert launches > 0 and none == 0, (launches, none)
+assert launches > 0 and none == 0 and not gpu._failed, (launches, none)
 assert worlds.rms(actual.std("member")) > 1e-3
 xr.testing.assert_allclose(actual, expected, rtol=0, atol=1e-12)
 """

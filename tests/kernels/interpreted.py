@@ -4,8 +4,8 @@ because TRITON_INTERPRET must be set before anything imports triton."""
 import pytest
 import torch
 
-from learn_lu.kernels import native
-from tests.kernels import cases
+from learn_lu.kernels import gpu, native
+from tests.kernels import cases, gpu_cases
 from tests.kernels.cases import MASKS, assert_matches_reference, make
 
 # 185 cells: one block and part of another.
@@ -15,6 +15,9 @@ SPACE = (5, 37)
 @pytest.fixture(autouse=True)
 def _only_triton(monkeypatch):
     monkeypatch.delattr(native, "_library")
+    monkeypatch.setattr(gpu, "_failed", False)
+    yield
+    assert not gpu._failed
 
 
 @pytest.mark.parametrize("periodic", [(True, False), (False, True)], ids=str)
@@ -36,3 +39,25 @@ def test_many_laps_with_no_gradient_for_the_fields():
 @MASKS
 def test_nan_and_huge_offsets(masked):
     cases.assert_survives_wild_offsets(torch.float32, (masked, not masked), masked)
+
+
+@pytest.mark.parametrize("name", [*gpu_cases.CASES, *gpu_cases.VARIANTS])
+def test_each_kernel_and_its_backward_pass(name, monkeypatch):
+    case = (gpu_cases.CASES | gpu_cases.VARIANTS)[name]
+    gpu_cases.assert_matches_torch(case, torch.empty(0, dtype=torch.float64), monkeypatch)
+
+
+def test_the_balance_keeps_totals_in_float32_and_shows_a_nan():
+    function, (density, change) = gpu_cases.balance(torch.empty(0))
+    change[0, 1, 0, 25] = torch.nan
+    moved = function(density, change)
+    assert moved[0, 1, :, 20:].isnan().all()
+    assert moved[0, 0, :, 5:].min() >= 0
+    gained = (moved.double() - density)[..., 5:19].sum((2, 3))
+    assert gained.abs().max() < 2e-6
+
+
+def test_second_derivatives_come_from_plain_torch():
+    function, inputs = gpu_cases.noise_memory(torch.empty(0, dtype=torch.float64))
+    inputs = [x[..., :3].clone().requires_grad_() for x in inputs]
+    torch.autograd.gradgradcheck(function, inputs, fast_mode=True)

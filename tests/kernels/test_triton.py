@@ -1,17 +1,20 @@
 import importlib.util
 import os
+import pkgutil
+import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 
+from learn_lu.kernels import backend, gpu
 from learn_lu.kernels.dispatch import sweep
-from learn_lu.kernels.fusion import fusing
-from learn_lu.kernels.stencil import Stencil
-from tests.kernels import cases
+from tests.kernels import cases, gpu_cases
 from tests.kernels.cases import DTYPES, EDGES, MASKS, make
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs triton")
+compiles = pytest.mark.skipif("TRITON_INTERPRET" in os.environ, reason="the interpreter is on")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
@@ -25,28 +28,58 @@ def test_the_kernels_match_the_reference_under_the_interpreter():
     assert " passed" in result.stdout
 
 
-@pytest.mark.skipif("TRITON_INTERPRET" in os.environ, reason="the interpreter cannot compile")
-@pytest.mark.parametrize("name", ["forward_kernel", "backward_kernel"])
-@pytest.mark.parametrize(("arch", "real", "masked"), [(80, "fp32", False), (90, "fp64", True)])
-def test_the_kernels_compile_for_gpus(name, arch, real, masked):
+@pytest.fixture
+def as_cuda(monkeypatch):
+    """CPU tensors go to the Triton kernels. With no GPU, launching one then fails."""
+    monkeypatch.setenv("LEARN_LU_BACKEND", "triton")
+    monkeypatch.setattr(gpu, "_failed", False)
+    monkeypatch.setattr(backend, "choose", lambda *_: backend.requested())
+
+
+@compiles
+@pytest.mark.parametrize(("arch", "dtype"), [(80, torch.float32), (90, torch.float64)], ids=str)
+def test_the_kernels_compile_for_gpus(arch, dtype, as_cuda, monkeypatch):
+    """From real launches, since Triton compiles for the values of their integers too."""
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from learn_lu.kernels import triton_sweep
+    from learn_lu.kernels import cuda
 
-    kernel = getattr(triton_sweep, name)
-    settings = {"CHANNELS": 4, "POINTS": 2, "CARRIERS": 2, "ROWS": 2, "BLOCK": triton_sweep.BLOCK}
-    settings |= {"PERIODIC_X": True, "PERIODIC_Y": False, "MASKED": masked, "SCATTER": True}
-    constants = {key: settings[key] for key in kernel.arg_names if key.isupper()}
-    kinds = {"ny": "i32", "nx": "i32"} | dict.fromkeys(constants, "constexpr")
-    signature = {key: kinds.get(key, f"*{real}") for key in kernel.arg_names}
-    source = triton.compiler.ASTSource(kernel, signature, constants)
-    compiled = triton.compile(source, target=GPUTarget("cuda", arch, 32))
-    assert f".target sm_{arch}" in compiled.asm["ptx"]
-    assert compiled.asm["cubin"]
-    if real == "fp64":
-        # The interpreter cannot show a constant that was rounded to float32 on its way in.
-        assert "9.9999999999999995E-7" in compiled.asm["ttir"]
+    driver = mock.Mock(get_current_target=lambda: GPUTarget("cuda", arch, 32))
+    driver.get_current_device.return_value = f"sm_{arch}"
+    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    built = {}
+
+    def compile_only(kernel, grid):
+        def launch(*arguments, **fixed):
+            built[kernel] = kernel.warmup(*arguments, grid=grid, **fixed).asm
+            assert f".target sm_{arch}" in built[kernel]["ptx"]
+            assert built[kernel]["cubin"]
+            if dtype == torch.float64:
+                # The interpreter cannot show a value that was rounded to float32 on its way in.
+                assert not re.search(r"\bf32\b|xf32", built[kernel]["ttir"])
+
+        return launch
+
+    monkeypatch.setattr(triton.JITFunction, "__getitem__", compile_only)
+    monkeypatch.setattr(gpu, "launching", lambda start: start())
+    for case in gpu_cases.CASES.values():
+        gpu_cases.value_and_gradients(case, torch.empty(0, dtype=dtype))
+    cases.value_and_gradients(sweep, make(dtype=dtype, masked=arch == 90), (True, False))
+
+    for module in pkgutil.iter_modules(cuda.__path__, f"{cuda.__name__}."):
+        members = vars(importlib.import_module(module.name))
+        assert all(members[name] in built for name in members if name.endswith("_kernel"))
+
+
+@compiles
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs Triton to fail")
+def test_kernels_that_cannot_be_built_run_in_plain_torch_with_one_warning(as_cuda, caplog):
+    cases.assert_matches_reference(make(masked=True), (True, False))
+    for case in gpu_cases.CASES.values():
+        with pytest.MonkeyPatch.context() as patch:
+            gpu_cases.assert_matches_torch(case, torch.empty(0, dtype=torch.float64), patch)
+    assert caplog.text.count("Triton failed") == 1
 
 
 def on_cuda(tensors):
@@ -73,9 +106,9 @@ def test_the_host_never_waits_for_the_gpu():
 
 
 @needs_cuda
-def test_stencils_are_compiled_on_cuda():
-    fields = make(counts=(1, 1, 2, 5))[2][0]
-    with fusing():
-        actual = Stencil(fields[0].cuda(), -1)(fields.cuda().requires_grad_())
-    assert "Compiled" in actual.grad_fn.next_functions[0][0].name()
-    torch.testing.assert_close(actual.cpu(), Stencil(fields[0], -1)(fields))
+@DTYPES
+@pytest.mark.parametrize("name", [*gpu_cases.CASES, *gpu_cases.VARIANTS])
+def test_each_kernel_on_cuda(name, dtype, monkeypatch):
+    case = (gpu_cases.CASES | gpu_cases.VARIANTS)[name]
+    gpu_cases.assert_matches_torch(case, torch.empty(0, dtype=dtype, device="cuda"), monkeypatch)
+    assert not gpu._failed

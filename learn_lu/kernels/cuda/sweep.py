@@ -1,28 +1,25 @@
 """Triton kernels for `sweep` in two dimensions. `interpolation` defines what they compute.
 
 A program takes BLOCK cells, and holds the 4 × 4 cells around their landing points as one
-(16, BLOCK) tile. Only `dispatch` imports this module, and only when it is about to launch.
+(16, BLOCK) tile.
 """
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from learn_lu.kernels import interpolation, stencil
+from learn_lu.kernels.cuda.cells import launch, place
 
-# One cell for each thread of four warps, so that the sums over a tile stay within a thread.
-BLOCK = 128
 HALO = tl.constexpr(stencil.HALO)
 OWN_WEIGHT = tl.constexpr(interpolation.OWN_WEIGHT)
 
 
 @triton.jit
-def _land(cell: tl.tensor, offset: tl.tensor, size: tl.tensor, PERIODIC: tl.constexpr) -> Any:
+def land(cell: tl.tensor, offset: tl.tensor, size: tl.tensor, PERIODIC: tl.constexpr) -> Any:
     """The padded index of the first of four cells, the distance past the second, and its slope."""
     wanted = offset
     if not PERIODIC:
@@ -44,7 +41,7 @@ def _pick(tap: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor
 
 
 @triton.jit
-def _cubic(tap: tl.tensor, t: tl.tensor) -> Any:
+def cubic(tap: tl.tensor, t: tl.tensor) -> Any:
     """Lagrange's weights and their slopes. Every literal is exact in float32, as Triton needs."""
     inner = t * (t - 1) / 6
     outer = (t + 1) * (t - 2) * 0.5
@@ -72,12 +69,12 @@ def _weights(
     MASKED: tl.constexpr,
 ) -> Any:
     """The tile's indices, its weights, their slopes along x and y, and the own cell's three."""
-    first_x, tx, moves_x = _land(cell % nx, tl.load(offsets + cell), nx, PERIODIC_X)
-    first_y, ty, moves_y = _land(cell // nx, tl.load(offsets + ny * nx + cell), ny, PERIODIC_Y)
+    first_x, tx, moves_x = land(cell % nx, tl.load(offsets + cell), nx, PERIODIC_X)
+    first_y, ty, moves_y = land(cell // nx, tl.load(offsets + ny * nx + cell), ny, PERIODIC_Y)
     tap = tl.arange(0, 16)[:, None]
     index = (first_y[None, :] + tap // 4) * (nx + 2 * HALO) + first_x[None, :] + tap % 4
-    wx, slope_x = _cubic(tap % 4, tx[None, :])
-    wy, slope_y = _cubic(tap // 4, ty[None, :])
+    wx, slope_x = cubic(tap % 4, tx[None, :])
+    wy, slope_y = cubic(tap // 4, ty[None, :])
     weight = wx * wy
     along_x = slope_x * wy
     along_y = wx * slope_y
@@ -110,13 +107,9 @@ def _weights(
 @triton.jit
 def _place(ny: tl.tensor, nx: tl.tensor, BLOCK: tl.constexpr) -> Any:
     """This program's plane, its cells, which of them exist, and their padded indices."""
-    blocks = (ny * nx + BLOCK - 1) // BLOCK
-    cell = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
-    live = cell < ny * nx
-    # Spare lanes repeat the last cell, so that no load needs a mask.
-    cell = tl.minimum(cell, ny * nx - 1)
+    plane, cell, live = place(ny * nx, BLOCK)
     home = (cell // nx + HALO) * (nx + 2 * HALO) + cell % nx + HALO
-    return (tl.program_id(0) // blocks).to(tl.int64), cell, live, home
+    return plane, cell, live, home
 
 
 @triton.jit
@@ -250,23 +243,19 @@ def _launch(
 ) -> None:
     fields, _, carriers, wet, *_ = tensors
     batch, points, count, ny, nx = carriers.shape
-    # Only the first axis of a launch grid may exceed 65,535.
-    programs = batch * planes * triton.cdiv(ny * nx, BLOCK)
-    if programs == 0:
-        return
-    # Triton launches on the current device, wherever the tensors are.
-    with torch.cuda.device(fields.device) if fields.is_cuda else contextlib.nullcontext():
-        kernel[(programs,)](
-            *[fields if tensor is None else tensor for tensor in tensors],
-            ny,
-            nx,
-            CHANNELS=fields.shape[1],
-            POINTS=points,
-            CARRIERS=count,
-            ROWS=triton.next_power_of_2(count),
-            PERIODIC_X=periodic[0],
-            PERIODIC_Y=periodic[1],
-            MASKED=wet is not None,
-            BLOCK=BLOCK,
-            **switches,
-        )
+    launch(
+        kernel,
+        batch * planes,
+        ny * nx,
+        *[fields if tensor is None else tensor for tensor in tensors],
+        ny,
+        nx,
+        CHANNELS=fields.shape[1],
+        POINTS=points,
+        CARRIERS=count,
+        ROWS=triton.next_power_of_2(count),
+        PERIODIC_X=periodic[0],
+        PERIODIC_Y=periodic[1],
+        MASKED=wet is not None,
+        **switches,
+    )
