@@ -71,7 +71,8 @@ def _interpolation(like: Tensor, size: int) -> Work:
 
 
 def _pullback(grid_of: Callable[[Tensor, int], Grid], kind: str, like: Tensor, size: int) -> Work:
-    grid, schema = grid_of(like, size), Schema.parse({("a", "b"): kind}, 2)
+    tensors: dict[str | tuple[str, ...], str] = {("a", "b"): kind}
+    grid, schema = grid_of(like, size), Schema.parse(tensors, 2)
     fields = 2 + waves(grid, 2)
     return lambda f, d: pullback(f, d, schema, grid) - f, (fields, displacements(grid, 0.2))
 
