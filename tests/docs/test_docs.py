@@ -64,7 +64,7 @@ def only_check(words):
     launcher = [word for word in words if word.startswith(("hydra/launcher", "hydra.launcher"))]
     if launcher:
         learn([*launcher, "--cfg", "hydra"])
-    with mock.patch.object(cli, "run", lambda config, _: (check(config), check_parts(config))):
+    with mock.patch.object(cli, "run", lambda config, *_: (check(config), check_parts(config))):
         learn([word for word in words if word not in launcher])
 
 
