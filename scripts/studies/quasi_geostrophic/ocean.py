@@ -1,6 +1,7 @@
 """The two-layer ocean of pyqg-jax, as functions of arrays of potential vorticity."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -63,3 +64,19 @@ def resized(q: Any, model: Any) -> jax.Array:
     kept = jax.numpy.zeros((*q.shape[:-2], size, size // 2 + 1), waves.dtype)
     kept = kept.at[..., rows, : half + 1].set(waves[..., rows, : half + 1])
     return jax.numpy.fft.irfft2(kept * model.filtr, norm="forward").astype(q.dtype)
+
+
+def one_day(model: Any, q: jax.Array) -> jax.Array:
+    """The stepper starts afresh, as it must when all that it is handed is q."""
+    return recorded(model, q, 1)[0]
+
+
+def black_box(case: str) -> Callable[[np.ndarray], np.ndarray]:
+    """One day of the coarse model, for any number of members (member, 2, y, x)."""
+    day = jax.jit(jax.vmap(partial(one_day, ocean(case))))
+
+    def step(q: np.ndarray) -> np.ndarray:
+        # More members than this no longer fit the cache, and each new number is compiled anew.
+        return np.concatenate([day(part) for part in np.split(q, range(16, len(q), 16))])
+
+    return step

@@ -64,3 +64,8 @@ def truth(case: str, folder: Path) -> xr.Dataset:
         simulate(case).to_netcdf(path.with_suffix(".part"))
         path.with_suffix(".part").rename(path)
     return xr.load_dataset(path)
+
+
+def periods(data: xr.Dataset) -> list[np.ndarray]:
+    """The states (time, 2, y, x) of training, of validation and of the test."""
+    return np.split(data["q"].values, [DAYS, 2 * DAYS])
