@@ -25,6 +25,7 @@ from learn_lu.reading.steps import time_scale, time_units
 from learn_lu.report.evaluation import Evaluation
 from learn_lu.steps.applying import field_conversions, time_units_of
 from learn_lu.steps.checks import check_ensemble, require_room_to_forecast
+from learn_lu.steps.climate import require_model, with_climate
 from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
 from learn_lu.steps.noise import perturbation_from, suited, train
 from learn_lu.steps.resuming import SECONDS
@@ -43,6 +44,7 @@ def evaluate(
     leads: int | Iterable[int] | None = None,
     starts: int | str | None = None,
     baselines: str | Iterable[str] | None = None,
+    climate: bool | int = False,
     seed: int = 0,
     maps: Source | None = None,
     scheme: str | None = None,
@@ -65,6 +67,9 @@ def evaluate(
         starts: How many forecasts to make at most, spread over the test period, or "all".
         baselines: From "additive", "sppt" and "additive_network". Each is trained here, with the
             settings and the seed that `noise` was trained with.
+        climate: Also make one run of so many intervals with each method, and compare the
+            distributions and spectra of its second half with the test period's. True is twice
+            the test period.
         seed: For the members' random numbers.
         maps: From `estimate_maps(pairs)`, for the figure that shows one.
         scheme, maps_per_interval: By default, those that `noise` was trained with.
@@ -88,6 +93,7 @@ def evaluate(
         if maps_per_interval is None
         else maps_per_interval,
         on_fold=on_fold,
+        climate=climate,
     )
     ensemble = replace(ensemble, starts=None) if starts == "all" else ensemble
     check_ensemble(ensemble)
@@ -108,6 +114,7 @@ def evaluate(
                 " (seconds, for dates). Make the noise or the pairs with the other's `interval`."
             )
         require_room_to_forecast(ensemble, store.state_bytes)
+        require_model(ensemble, archived=store.archived_leads is not None)
         dynamics, shifts = model_of(store, model, runtime), None if maps is None else open_any(maps)
         chosen = in_test_period(store, dynamics, ensemble)
         # A noise that does not suit the pairs is refused before the baselines' long training.
@@ -129,7 +136,10 @@ def evaluate(
             "noise": asdict(training.options) if "settings" in stored.attrs else {},
             "ensemble": asdict(ensemble),
         }
-        return verify(store, stores, stored, shifts, settings, runtime)
+        result = verify(store, stores, stored, shifts, settings, runtime)
+        if ensemble.climate:
+            result = with_climate(result, store, dynamics, noises, ensemble, seed, runtime)
+        return result
 
 
 def _described(model: Any) -> dict[str, Any]:

@@ -28,6 +28,7 @@ from learn_lu.steps.checks import (
     require_room_to_forecast,
     require_room_to_train,
 )
+from learn_lu.steps.climate import require_model
 from learn_lu.transport.registry import ESTIMATORS
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -69,6 +70,10 @@ def check(config: Config) -> None:
         "transport", config.transport, ESTIMATORS.get(config.transport.get("method", ""))
     )
     check_ensemble(config.ensemble)
+    require_model(config.ensemble, archived=config.data.forecasts is not None)
+    if config.noise.path is not None or config.task == "assimilation":
+        climate = config.ensemble.climate
+        require(not climate, "ensemble.climate", climate, "left out, as no forecasts are verified")
     if config.noise.path is None:
         check_noise(config.noise, config.ensemble.scheme)
     else:

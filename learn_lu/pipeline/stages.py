@@ -46,6 +46,9 @@ def stages_of(config: Config) -> list[Stage]:
         if everything[group][key] == value:
             del everything[group][key]
 
+    # The long runs are the verify stage's work, so asking for them redoes no forecast.
+    climate = {"climate": length} if (length := everything["ensemble"].pop("climate")) else {}
+
     def some(*keys: str) -> dict[str, Any]:
         return {key: _lookup(everything, key) for key in keys}
 
@@ -70,7 +73,9 @@ def stages_of(config: Config) -> list[Stage]:
     return [
         *learning,
         Stage("forecast", writers.ensembles, ("ensemble.zarr", "baselines"), some("ensemble")),
-        Stage("verify", writers.verification, ("scores.csv", "diagnostics.nc", "report.html"), {}),
+        Stage(
+            "verify", writers.verification, ("scores.csv", "diagnostics.nc", "report.html"), climate
+        ),
     ]
 
 

@@ -20,6 +20,7 @@ from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.fitting import fitted, methods_of, summon
 from learn_lu.pipeline.methods import noise_path
 from learn_lu.pipeline.twin import twin_record
+from learn_lu.steps.climate import with_climate
 from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
 from learn_lu.steps.maps import write_maps
 from learn_lu.steps.pairs import write_pairs
@@ -83,10 +84,7 @@ def noises(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
 def ensembles(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
     config = context.config
     starts = in_test_period(context.pairs, context.model, config.ensemble)
-    learnt = {
-        method: as_noise(noise_path(context.folder, method)) for method in methods_of(context)
-    }
-    methods = {DETERMINISTIC: None, **learnt}
+    methods = _noises(context)
     write_ensembles(draft, starts, methods, config.ensemble, config.seed, context.runtime, attrs)
 
 
@@ -110,6 +108,14 @@ def verification(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
     stores = {method: open_ours(path) for method, path in stored_ensembles(folder, config.ensemble)}
     noise, shifts = as_noise(noise_path(folder, OURS)), open_ours(folder / "maps.zarr")
     result = verify(context.pairs, stores, noise, shifts, asdict(config), context.runtime)
+    if config.ensemble.climate:
+        how = config.ensemble, config.seed, context.runtime
+        result = with_climate(result, context.pairs, context.model, _noises(context), *how)
     write_scores(result.scores, draft / "scores.csv")
     write_netcdf(result.diagnostics.assign_attrs(attrs), draft / "diagnostics.nc")
     result.report(draft / "report.html")
+
+
+def _noises(context: Context) -> dict[str, xr.Dataset | None]:
+    paths = {method: noise_path(context.folder, method) for method in methods_of(context)}
+    return {DETERMINISTIC: None, **{method: as_noise(path) for method, path in paths.items()}}

@@ -12,7 +12,7 @@ import xarray as xr
 from learn_lu.errors import InputError
 from learn_lu.formats.scores_file import read_scores
 from learn_lu.formats.stores import open_ours, write_whole
-from learn_lu.report import page
+from learn_lu.report import climate, page
 from learn_lu.report.run import Run
 
 if TYPE_CHECKING:
@@ -41,6 +41,16 @@ class Evaluation:
     #: Spectra, ranks, reliability and the split into position and amplitude, as in diagnostics.nc.
     diagnostics: xr.Dataset
     settings: Mapping[str, Any] = field(default_factory=dict)
+    #: With `climate=`: states over `lead`, from the second half of each finite long run.
+    long_runs: Mapping[str, xr.Dataset] = field(default_factory=dict)
+
+    @property
+    def climate(self) -> pd.DataFrame | None:
+        """The long runs' `distance` and `similarity` to the truth, if `climate=` asked for any.
+
+        There is one row for each method, variable and statistic.
+        """
+        return climate.as_frame(self.diagnostics)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole report as one HTML file, which needs no other."""
@@ -97,6 +107,10 @@ class Evaluation:
     def plot_spectra(self, variables: Variables = None) -> "Figure":
         """The variance of the members and of the truth at each wavelength."""
         return self._figure("spectra", variables, "the grid is too small")
+
+    def plot_climate(self, variables: Variables = None) -> "Figure":
+        """The distributions and spectra of the long runs, beside the truth's."""
+        return self._figure("climates", variables, "it needs long runs: give `climate=`")
 
     def __repr__(self) -> str:
         return page.text_summary(self._run())

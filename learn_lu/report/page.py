@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from learn_lu.formats.pairs_file import PERIODS
 from learn_lu.geometry.curvilinear import Curvilinear
-from learn_lu.report import decomposition, tables, verdicts
+from learn_lu.report import climate, decomposition, tables, verdicts
 from learn_lu.report.rendering import render
 from learn_lu.report.run import Run
 from learn_lu.report.settings import grouped
@@ -38,6 +38,8 @@ def full_report(run: Run) -> bytes:
             abridged=len(scores.variables) > _MOST_VARIABLES or len(scores.leads) > _MOST_LEADS,
             split=decomposition.summary(run),
             split_table=decomposition.table(run),
+            climate=climate.summary(run),
+            climate_table=climate.table(run),
             omissions=_omissions(run),
             pictures={
                 section: [picture for draw in figures if (picture := draw(run))]
@@ -60,6 +62,7 @@ def notebook_summary(run: Run) -> str:
             warnings=run_warnings(run),
             scores=_score_table(run),
             split=decomposition.summary(run),
+            climate=climate.summary(run),
             picture=scores_by_lead(run),
         ).decode()
 
@@ -67,7 +70,7 @@ def notebook_summary(run: Run) -> str:
 def text_summary(run: Run) -> str:
     table = tables.brief_scores(run.scores, run.drawn, few(run.scores.leads, 4))
     headlines = [verdict.headline for verdict in verdicts.of_forecasts(run)]
-    return "\n".join([table.as_text(), "", *headlines])
+    return "\n".join([table.as_text(), "", *filter(None, [*headlines, climate.summary(run)])])
 
 
 def single_figure(name: str, run: Run) -> "Figure | None":
@@ -85,7 +88,7 @@ def single_figure(name: str, run: Run) -> "Figure | None":
 
 def _figures() -> "dict[str, list[Callable[[Run], Picture | None]]]":
     """By section of the page."""
-    from learn_lu.report import curves, decomposition_figures, fields
+    from learn_lu.report import climate_figures, curves, decomposition_figures, fields
 
     return {
         "scores": [curves.scores_by_lead],
@@ -98,6 +101,7 @@ def _figures() -> "dict[str, list[Callable[[Run], Picture | None]]]":
             curves.error_by_spread,
             curves.spectra,
         ],
+        "climate": [climate_figures.climates],
     }
 
 

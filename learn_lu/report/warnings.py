@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.fit.methods import OURS
-from learn_lu.report import decomposition
+from learn_lu.report import climate, decomposition
 from learn_lu.report.run import Run
 from learn_lu.report.scores import Scores
 from learn_lu.report.wording import counted, in_prose
@@ -23,7 +23,7 @@ def run_warnings(run: Run) -> list[str]:
             f"A gap, an uneven step or a missing field cost {counted(dropped, 'pair')}; "
             f"{run.pairs.time.size:,} are left."
         )
-    return found + _about_forecasts(run) + decomposition.warnings(run)
+    return found + _about_forecasts(run) + decomposition.warnings(run) + climate.warnings(run)
 
 
 def _about_maps(maps: xr.Dataset, scores: Scores) -> list[str]:

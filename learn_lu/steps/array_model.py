@@ -77,10 +77,12 @@ class ArrayModel(Model):
         return {} if self._frame is None else self._frame.axes.attrs
 
     def move(self, state: Tensor, grid: Grid, operation: Operation) -> Tensor:
-        return (super() if self._like is None else self._like).move(state, grid, operation)
+        move = super().move if self._like is None else self._like.move
+        return move(state, grid, operation)
 
     def invariants(self, state: Tensor, grid: Grid) -> dict[str, Tensor]:
-        return (super() if self._like is None else self._like).invariants(state, grid)
+        invariants = super().invariants if self._like is None else self._like.invariants
+        return invariants(state, grid)
 
     def forward(self, state: Tensor, grid: Grid, dt: float) -> Tensor:
         if (frame := self._frame) is None:

@@ -82,6 +82,10 @@ def check_ensemble(ensemble: Ensemble) -> None:
     counted = bool(leads) and all(_is_count(lead) and lead <= _LONGEST_LEAD for lead in leads)
     wanted = f"whole numbers from 1 to {_LONGEST_LEAD:,}, as in [1,4,10]"
     require(counted, "ensemble.leads", given, wanted)
+    length = ensemble.climate
+    counted = isinstance(length, bool) or (_is_count(length) and 2 <= length <= _LONGEST_LEAD)
+    wanted = f"true, false or a number of intervals from 2 to {_LONGEST_LEAD:,}"
+    require(counted, "ensemble.climate", length, wanted)
     known = set(ensemble.baselines) <= set(BASELINES)
     require(known, "ensemble.baselines", ensemble.baselines, f"chosen from {', '.join(BASELINES)}")
 

@@ -55,6 +55,8 @@ class Ensemble:
     scheme: str = "finite"
     maps_per_interval: int = 1
     on_fold: str = "split"
+    #: The intervals of one long run of each method. True is twice the test period.
+    climate: Any = False
 
     @property
     def lead_list(self) -> list[int]:

@@ -12,6 +12,11 @@ from tests.docs.pages import TUTORIALS, run_tutorial
 SIZES = {
     "conservation": {"CELLS": 32, "MEMBERS": 200, "STEPS": 4},
     "reading-a-report": {"CELLS": 16, "TIMES": 60, "MEMBERS": 4, "STARTS": 4},
+    "numpy-model": {
+        **{"FINE": 24, "COARSE": 8, "TIMES": 16, "SPIN_UP": 4},
+        **{"MEMBERS": 2, "STARTS": 1, "LEADS": [1, 2], "BASELINES": []},
+        "TRAINING": {"kind": "eof", "modes": 2, "amplitude": 1.0, "calibration": {"steps": 0}},
+    },
     "first-noise": {
         "ROWS": 8,
         "DAYS": 13,
