@@ -9,6 +9,7 @@ from scipy import ndimage, sparse
 from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.kernels import geometry as kernels
 from learn_lu.kernels.stencil import HALO
 
 # Hugging a coast, a path advances half a cell a step, so it can follow one for six cells.
@@ -53,18 +54,10 @@ class Coast:
         """Shorten each path, given in cells, so that it ends before it first meets land."""
         if not self.grid.has_land:
             return offsets
-        path = offsets.detach().nan_to_num(0, 0, 0)
-        span = path.abs().amax(1, keepdim=True).clamp(min=1e-6)
-        done = torch.zeros_like(span)
-        home = here = self._cell_at(path * done)
-        for _ in range(_STEPS):
-            ahead = (done + self._stride.take(here) / span).clamp(max=1)
-            there = self._cell_at(path * ahead)
-            free = self.labels.take(there) == self.labels.take(home)
-            done, here = torch.where(free, ahead, done), torch.where(free, there, here)
+        done = self._travelled(offsets.detach())
         # A stopped path has a fixed length, so only its direction follows the offsets.
-        live_span = offsets.abs().amax(1, keepdim=True).clamp(min=1e-6)
-        return offsets * torch.where(done < 1, done * span / live_span, done)
+        span = offsets.abs().amax(1, keepdim=True).clamp(min=1e-6)
+        return offsets * torch.where(done < 1, done * span.detach() / span, done)
 
     @cached_property
     def taper(self) -> Tensor:
@@ -111,6 +104,23 @@ class Coast:
             slice(low, low + n) for (low, _), n in zip(margins, self.grid.shape, strict=True)
         )
         return self.grid.table(np.maximum(distance[inner] - 1, 0.5).ravel())
+
+    def _travelled(self, offsets: Tensor) -> Tensor:
+        """The share of each path that lies before the first land."""
+        grid = self.grid
+        if grid.north_fold is None and offsets.shape[1:-2] == (2,) and grid.fuses(offsets):
+            tables = grid.cached("shore", lambda: (self.labels.clone(), self._stride.clone()))
+            return kernels.travelled(offsets, (*tables, *grid.shape, *grid.periodic[::-1], _STEPS))
+        path = offsets.nan_to_num(0, 0, 0)
+        span = path.abs().amax(1, keepdim=True).clamp(min=1e-6)
+        done = torch.zeros_like(span)
+        home = here = self._cell_at(path * done)
+        for _ in range(_STEPS):
+            ahead = (done + self._stride.take(here) / span).clamp(max=1)
+            there = self._cell_at(path * ahead)
+            free = self.labels.take(there) == self.labels.take(home)
+            done, here = torch.where(free, ahead, done), torch.where(free, there, here)
+        return done
 
     def _sizes_and_wraps(self) -> list[tuple[int, bool]]:
         return [(axis.size, axis.periodic) for axis in reversed(self.grid.axes)]

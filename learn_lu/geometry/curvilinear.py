@@ -29,7 +29,7 @@ class Curvilinear(Grid):
         mask: np.ndarray | None = None,
     ) -> None:
         """`ends` run x first. The last is "fold" to use the metric's northern fold."""
-        self.metric = metric
+        self.metric, self.radius = metric, metric.radius
         self.north_fold = metric.fold if ends[1][1] == "fold" else None
         if mask is not None and self.north_fold and self.north_fold.through_centres:
             mask = np.concatenate([mask[:-1], mask[-1:] & mask[-1:, self.north_fold.partners]])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -14,6 +14,8 @@ from learn_lu.geometry.axis import FACE_AFTER, FACE_BEFORE, Axis, Boundary, refl
 from learn_lu.geometry.levels import Levels
 from learn_lu.geometry.matrices import identity_like
 from learn_lu.geometry.tripolar import NorthFold
+from learn_lu.kernels import backend
+from learn_lu.kernels import geometry as kernels
 from learn_lu.kernels.dispatch import sweep
 from learn_lu.kernels.stencil import HALO, Stencil
 
@@ -34,6 +36,8 @@ class Grid:
     """
 
     north_fold: NorthFold | None = None
+    #: Of the sphere that the grid lies on, or None on a plane.
+    radius: float | None = None
     levels: Levels | None = None
 
     def __init__(self, axes: Sequence[Axis], mask: np.ndarray | None = None) -> None:
@@ -156,9 +160,28 @@ class Grid:
         The mirror of a wall across axis `odd` changes the sign. Over a pole or a northern fold,
         so do the components of a tensor of odd `rank`.
         """
-        for axis in reversed(range(self.ndim)):
-            fields = self._extend(fields, axis, odd == axis, rank)
-        return fields
+        if self.like(fields).fuses(fields) and (ghosts := self.ghosts(odd, rank)) is not None:
+            return kernels.pad(partial(self._pad, odd, rank), fields, ghosts)
+        return self._pad(odd, rank, fields)
+
+    def ghosts(self, odd: int | None, rank: int) -> Tensor | None:
+        """Which cell each ghost cell of `pad` copies, for the C++ kernels."""
+        plain = partial(self._pad, odd, rank)
+        return self.cached(
+            ("ghosts", odd, rank % 2), lambda: kernels.find_ghosts(plain, self.shape)
+        )
+
+    def fuses(self, first: Tensor, *others: Tensor) -> bool:
+        """Whether the C++ kernels can take these tensors (..., y, x) with this grid's tables."""
+        return (
+            self.ndim == 2
+            and (first.dtype, first.device) == (self.dtype, self.device)
+            and backend.runs_natively(first, *others)
+            and all(x.shape[-2:] == self.shape for x in (first, *others))
+            # They count cells in float32, and index a plane in int32.
+            and max(self.shape) < 2**22
+            and self.mask.size < 2**30
+        )
 
     def sweep(self, padded: Tensor, offsets: Tensor, carriers: Tensor) -> Tensor:
         """Σ_q padded(x + offsets_q) carriers_q, from water alone: `kernels.interpolation`."""
@@ -183,8 +206,8 @@ class Grid:
         if not self.closed:
             return self.gradient(vector, rank=1)
         partials = [self._differentiate(vector, q, "even", 1) for q in range(self.ndim)]
-        for q, partial in enumerate(partials):
-            rows = list(partial.unbind(1))
+        for q, slopes in enumerate(partials):
+            rows = list(slopes.unbind(1))
             rows[q] = self._differentiate(vector[:, q], q, "odd", 1)
             partials[q] = torch.stack(rows, 1)
         return torch.stack(self._covariant(vector, partials, 1), 2)
@@ -243,6 +266,11 @@ class Grid:
             if not axis.periodic:
                 np.moveaxis(faces[p], -1 - p, 0)[-1] = 0
         return self.table(faces), self.table(self.mask / np.where(self.mask, areas, 1))
+
+    def _pad(self, odd: int | None, rank: int, fields: Tensor) -> Tensor:
+        for axis in reversed(range(self.ndim)):
+            fields = self._extend(fields, axis, odd == axis, rank)
+        return fields
 
     def _extend(self, fields: Tensor, axis: int, odd: bool, rank: int) -> Tensor:
         before, after = (self._ghosts(fields, axis, end, odd, rank) for end in (0, 1))

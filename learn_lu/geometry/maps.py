@@ -1,13 +1,13 @@
 """The map T(x) = x + d(x), and what it does to the values that it reads."""
 
 import math
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.geometry import matrices
+from learn_lu.geometry import fused, matrices
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import level_by_level
@@ -62,6 +62,9 @@ class Map:
     @cached_property
     def folded(self) -> Tensor:
         """Which maps fold. Two reversed axes leave J positive, so the trace is checked too."""
+        # A subclass has a Jacobian of its own, which the kernel does not know.
+        if type(self) is Map and (worst := fused.distortion(self.displacement, self.grid)):
+            return (worst.volume < LEAST_VOLUME) | (worst.trace <= 0)
         bad = (self.volume[:, 0] < LEAST_VOLUME) | (matrices.trace(self.deformation) <= 0)
         return bad.flatten(1).any(1)
 
@@ -73,40 +76,21 @@ class Map:
     @cached_property
     def nearness(self) -> Tensor | None:
         """Falls smoothly from 1 to 0 as a step grows from NEAR to FAR. None if it is 1 all over."""
-        size = self.offsets.abs()
-        if can_peek(size) and size.max() <= NEAR:
-            return None
-        ramp = ((FAR - size) / (FAR - NEAR)).clamp(0, 1)
-        return math.prod((ramp * ramp * (3 - 2 * ramp)).split(1, 1))  # type: ignore[return-value]
+        return _nearness(self.offsets)
 
     def interpolate(self, fields: Tensor, rank: int = 0) -> Tensor:
         """θ∘T by cubic interpolation."""
-        return self.grid.realign(self._read(fields, rank), self._landing, rank)
+        return self.grid.realign(_read(fields, self._landing, self.grid, rank), self._landing, rank)
 
     def compose(self, fields: Tensor, rank: int = 0) -> Tensor:
         """θ∘T, taken for small steps as θ + ∫₀¹ d·∇θ(x + s d) ds, which hardly damps."""
         # Sub-steps squeeze a front below the cell size, where it would ring if nothing damped it.
         if self.repeated is not None and can_peek(self.repeated) and self.repeated.all():
             return self.interpolate(fields, rank)
-        offsets = self.offsets if self.nearness is None else self.offsets.clamp(-FAR, FAR)
-        points = torch.stack([s * offsets for s in GAUSS_POINTS], 1)
-        near = fields
-        for axis in range(self.grid.ndim):
-            slope = self.grid.difference(fields, axis, rank)
-            # Over a pole the latitude runs backwards, as if the slope had one more slot.
-            # Over a northern fold both axes do.
-            backwards = 1 if self.grid.north_fold else axis
-            padded = self.grid.pad(slope, odd=axis, rank=rank + backwards)
-            length = (offsets[:, None, axis : axis + 1] / 2).expand_as(points[:, :, :1])
-            near = near + self.grid.sweep(padded, points, length)[:, :, 0]
-        # Where a map comes in over an edge, slopes are taken downwind, and would amplify.
-        shares = [s for s in (self.nearness, Coast.of(self.grid).offshore) if s is not None]
-        if self.repeated is not None:
-            shares.append(self.grid.broadcast(~self.repeated[:, None]).to(fields))
-        if not shares:
-            return self.grid.realign(near, offsets, rank)
-        blend = torch.lerp(self._read(fields, rank), near, reduce(torch.mul, shares))
-        return self.grid.realign(blend, self._landing, rank)
+        plain = partial(_composed, self.grid, rank, self.repeated)
+        inputs = fields, self.offsets, self._landing
+        moved = fused.compose(plain, inputs, self.repeated, self.grid, rank, (NEAR, FAR))
+        return self.grid.realign(plain(*inputs) if moved is None else moved, self._landing, rank)
 
     def swept_flux(self, density: Tensor) -> Tensor:
         """∫₀¹ ρ(x + s d) adj(I + s ∇d) d ds, whose divergence is T*ρ − ρ."""
@@ -146,10 +130,44 @@ class Map:
     def _landing(self) -> Tensor:
         return Coast.of(self.grid).stop(self.offsets)
 
-    def _read(self, fields: Tensor, rank: int) -> Tensor:
-        points = self._landing.unsqueeze(1)
-        padded = self.grid.pad(fields, rank=rank)
-        return self.grid.sweep(padded, points, torch.ones_like(points[:, :, :1]))[:, :, 0]
+
+def _nearness(offsets: Tensor) -> Tensor | None:
+    size = offsets.abs()
+    if can_peek(size) and size.max() <= NEAR:
+        return None
+    ramp = ((FAR - size) / (FAR - NEAR)).clamp(0, 1)
+    return math.prod((ramp * ramp * (3 - 2 * ramp)).split(1, 1))  # type: ignore[return-value]
+
+
+def _read(fields: Tensor, landing: Tensor, grid: Grid, rank: int) -> Tensor:
+    points = landing.unsqueeze(1)
+    padded = grid.pad(fields, rank=rank)
+    return grid.sweep(padded, points, torch.ones_like(points[:, :, :1]))[:, :, 0]
+
+
+def _composed(
+    grid: Grid, rank: int, repeated: Tensor | None, fields: Tensor, offsets: Tensor, landing: Tensor
+) -> Tensor:
+    """`Map.compose`, with components still in the frame of the point where they were read."""
+    nearness = _nearness(offsets)
+    offsets = offsets if nearness is None else offsets.clamp(-FAR, FAR)
+    points = torch.stack([s * offsets for s in GAUSS_POINTS], 1)
+    near = fields
+    for axis in range(grid.ndim):
+        slope = grid.difference(fields, axis, rank)
+        # Over a pole the latitude runs backwards, as if the slope had one more slot.
+        # Over a northern fold both axes do.
+        backwards = 1 if grid.north_fold else axis
+        padded = grid.pad(slope, odd=axis, rank=rank + backwards)
+        length = (offsets[:, None, axis : axis + 1] / 2).expand_as(points[:, :, :1])
+        near = near + grid.sweep(padded, points, length)[:, :, 0]
+    # Where a map comes in over an edge, slopes are taken downwind, and would amplify.
+    shares = [s for s in (nearness, Coast.of(grid).offshore) if s is not None]
+    if repeated is not None:
+        shares.append(grid.broadcast(~repeated[:, None]).to(fields))
+    if not shares:
+        return near
+    return torch.lerp(_read(fields, landing, grid, rank), near, reduce(torch.mul, shares))
 
 
 @level_by_level

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from learn_lu.geometry import matrices
+from learn_lu.geometry import fused, matrices
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
@@ -71,7 +71,12 @@ class Pullback:
         """`plain(state, self)`, but by a native kernel for the members that it can take."""
         if not _can_fuse(state, self.displacement, self.grid):
             return plain(state, self)
-        moved, done = _move_natively(variables, state, self.displacement, self.grid)
+        grid = self.grid
+
+        def unfused(state: Tensor, d: Tensor) -> Tensor:
+            return plain(state, Pullback(d, grid, Folds()))
+
+        moved, done = _move_natively(variables, state, self.displacement, grid, unfused)
         self.folds.maps += int(done.sum())
         if not done.all():
             rest = replace(self, displacement=self.displacement[~done])
@@ -112,28 +117,38 @@ def _can_fuse(state: Tensor, displacement: Tensor, grid: Grid) -> bool:
         grid.is_plain_box
         and state.shape[2:] == grid.shape
         and displacement.shape == (len(state), 2, *grid.shape)
-        and not backend.needs_gradient(state, displacement)
         and backend.runs_natively(state, displacement)
     )
 
 
 def _move_natively(
-    variables: densities.Variables, state: Tensor, displacement: Tensor, grid: Grid
+    variables: densities.Variables,
+    state: Tensor,
+    displacement: Tensor,
+    grid: Grid,
+    plain: Callable[[Tensor, Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
     grid = grid.like(state)
     constants = grid.cached(
         densities.move,
         lambda: grid.table([*(1 / step for step in grid.spacings), NEAR, FAR, LEAST_VOLUME]),
     )
-    return densities.move(variables, state, displacement, constants, grid.periodic)
+    return densities.move(variables, state, displacement, constants, grid.periodic, plain)
 
 
 def _pull_density(density: Tensor, map_: Map) -> Tensor:
+    grid, d = map_.grid, map_.displacement
     # A subclass of Map has rules of its own, which the kernel does not know.
-    if type(map_) is Map and _can_fuse(density, map_.displacement, map_.grid):
-        moved, done = _move_natively("densities", density, map_.displacement, map_.grid)
+    if type(map_) is Map and _can_fuse(density, d, grid):
+        moved, done = _move_natively(
+            "densities", density, d, grid, lambda x, by: _swept_density(x, Map(by, grid))
+        )
         if done.all():
             return moved
+    return _swept_density(density, map_)
+
+
+def _swept_density(density: Tensor, map_: Map) -> Tensor:
     grid, d = map_.grid, map_.displacement
     fits = grid.is_plain_box and density.shape[2:] == grid.shape and len(density) == len(d)
     if type(map_) is Map and fits and gpu.serves(density, d):
@@ -166,11 +181,13 @@ def _change_on_gpu(density: Tensor, displacement: Tensor, grid: Grid) -> Tensor:
 
 def changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:
     """density + change, as far as that keeps its sign and each sealed basin's total."""
+    plain = partial(_changed_density, grid=grid)
     if gpu.serves(density, change, grid.wet) and density.shape == change.shape:
-        coast, plain = Coast.of(grid), partial(_changed_density, grid=grid)
+        coast = Coast.of(grid)
         tables = _least(density, grid), grid.wet, grid.weights, coast.labels, coast.sealed
         return gpu.run("balance", plain, (density, change), *tables, LEAST_VOLUME / 2)
-    return _changed_density(density, change, grid)
+    moved = fused.changed_density(plain, density, change, grid, LEAST_VOLUME / 2)
+    return plain(density, change) if moved is None else moved
 
 
 def _changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:

@@ -1,7 +1,8 @@
 """The latitude-longitude grid: the whole sphere with its poles, a band or a box."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from learn_lu.geometry import matrices
 from learn_lu.geometry.axis import FACE_AFTER, FACE_BEFORE, Axis, reflected_weights
 from learn_lu.geometry.grid import Difference, Grid
+from learn_lu.kernels import geometry as kernels
 from learn_lu.kernels.stencil import HALO, Stencil
 
 EARTH_RADIUS = 6_371_000.0
@@ -21,6 +23,8 @@ class Sphere(Grid):
     A displacement d leads along the great circle that starts in its direction, for the distance
     |d|. A row on a pole holds one point many times, with vectors in each meridian's own frame.
     """
+
+    radius: float
 
     def __init__(
         self, lon: Axis, lat: Axis, mask: np.ndarray | None = None, radius: float = EARTH_RADIUS
@@ -74,6 +78,9 @@ class Sphere(Grid):
         return out
 
     def offsets(self, displacement: Tensor) -> Tensor:
+        return self._pointwise("offsets", self._offsets, displacement)
+
+    def _offsets(self, displacement: Tensor) -> Tensor:
         east, north = (displacement / self.radius).unbind(1)
         angle = (east * east + north * north + 1e-30).sqrt()
         sinc, along = angle.sin() / angle, angle.cos()
@@ -91,16 +98,40 @@ class Sphere(Grid):
         return great_circles(self.coordinates[:, self.wet > 0], origins, self.radius)
 
     def deformation(self, displacement: Tensor, jacobian: Tensor) -> Tensor:
-        return curved_deformation(displacement / self.radius, jacobian)
+        def plain(displacement: Tensor, jacobian: Tensor) -> Tensor:
+            return curved_deformation(displacement / self.radius, jacobian)
+
+        return self._pointwise("deformation", plain, displacement, jacobian)
 
     def realign(self, components: Tensor, offsets: Tensor, rank: int) -> Tensor:
         """Parallel transport along the great circle; Napier's analogy gives the angle."""
         if not rank:
             return components
+        plain = partial(self._realign, rank)
+        if rank > 1:
+            return plain(offsets, components)
+        return self._pointwise("realign", plain, offsets, components)
+
+    def _realign(self, rank: int, offsets: Tensor, components: Tensor) -> Tensor:
         lon, lat = offsets[:, 0] * self.lon.spacing / 2, offsets[:, 1] * self.lat.spacing / 2
         middle = self.sin * lat.cos() + self.cos * lat.sin()
         turn = 2 * torch.atan2(lon.sin() * middle, lon.cos() * lat.cos())
         return rotated(components, turn, rank)
+
+    def _pointwise(
+        self, formula: kernels.Formula, plain: Callable[..., Tensor], *inputs: Tensor
+    ) -> Tensor:
+        """`plain(*inputs)`, by the kernel for that formula if it can take them."""
+        batch, slots = len(inputs[0]), (2, 2) if formula == "deformation" else (2,)
+        fits = inputs[0].shape[:-2] == (batch, 2) and inputs[-1].shape[:-2] == (batch, *slots)
+        if not fits or not self.fuses(*inputs):
+            return plain(*inputs)
+
+        def rows() -> Tensor:
+            steps = self.table([1 / self.radius, self.lon.spacing, self.lat.spacing])
+            return torch.cat([steps.expand(self.lat.size, -1), self.sin, self.cos], 1)
+
+        return kernels.on_sphere(formula, plain, self.cached("rows", rows), *inputs)
 
     def _covariant(self, fields: Tensor, partials: list[Tensor], rank: int) -> list[Tensor]:
         grid = self.like(fields)

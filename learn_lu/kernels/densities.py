@@ -1,12 +1,13 @@
-"""The flux-form pullback by sub-cell maps in one native call, with no gradient."""
+"""The flux-form pullback by sub-cell maps in one native call, and its gradient in another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from learn_lu.kernels import native
+from learn_lu.kernels.gradient import with_gradient
 
 # What the channels hold: densities, or (h, Θ, u, v) to be moved as mass, energy and momentum.
 Variables = Literal["densities", "shallow_water"]
@@ -18,11 +19,13 @@ def move(
     displacement: Tensor,
     constants: Tensor,
     periodic: Sequence[bool],
+    plain: Callable[[Tensor, Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
     """The moved fields (batch, channel, y, x), and which members they are valid for.
 
     A member is refused if its map folds or steps beyond FAR, or if a density meets its floor.
-    `constants` are 1/Δx, 1/Δy, NEAR, FAR and LEAST_VOLUME.
+    `constants` are 1/Δx, 1/Δy, NEAR, FAR and LEAST_VOLUME. `plain(fields, displacement)` is the
+    same in torch, for second derivatives.
     """
     batch, channels, *space = fields.shape
     together = 4 if variables == "shallow_water" else 1
@@ -31,8 +34,21 @@ def move(
             f"cannot move {variables} of shape {tuple(fields.shape)} by displacements of shape "
             f"{tuple(displacement.shape)}"
         )
-    fields, box = fields.contiguous(), native.box(fields, periodic)
-    out = torch.empty_like(fields)
+    box = native.box(fields, periodic)
     done = fields.new_empty(batch, channels // together, dtype=torch.bool)
-    native.call(f"move_{variables}", fields, displacement.contiguous(), constants, out, done, box)
-    return out, done.all(1)
+
+    def forward(fields: Tensor, displacement: Tensor) -> Tensor:
+        out = torch.empty_like(fields)
+        native.call(f"move_{variables}", fields, displacement, constants, out, done, box)
+        return out
+
+    def backward(grad: Tensor, fields: Tensor, displacement: Tensor) -> list[Tensor]:
+        grads = [torch.empty_like(fields), torch.empty_like(displacement)]
+        inputs = fields, displacement, constants, done.all(1), grad
+        native.call(f"move_{variables}_backward", *inputs, *grads, box)
+        return grads
+
+    def reference(fields: Tensor, displacement: Tensor) -> Tensor:
+        return plain(fields, displacement.where(done.all(1).view(-1, 1, 1, 1), 0))
+
+    return with_gradient(forward, backward, reference, fields, displacement), done.all(1)

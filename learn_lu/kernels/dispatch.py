@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.kernels import backend, gpu, interpolation, native
+from learn_lu.kernels.gradient import plain_backward
 from learn_lu.kernels.stencil import HALO
 
 
@@ -137,7 +138,7 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
             of_fields, *others = run(grad, fields, offsets, carriers, ctx.periodic, wet, scatter)
             return of_fields if scatter else None, *others, None, None
     plain = partial(interpolation.reference, periodic=ctx.periodic, wet=wet)
-    return *gpu.plain_backward(plain, grad, (fields, offsets, carriers)), None, None
+    return *plain_backward(plain, grad, (fields, offsets, carriers)), None, None
 
 
 class _Direct(torch.autograd.Function):

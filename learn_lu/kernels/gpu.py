@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.kernels import backend
+from learn_lu.kernels.gradient import plain_backward
 
 log = logging.getLogger(__name__)
 Name = Literal["balance", "conserved", "densities", "memory", "shallow_water", "stencil", "waves"]
@@ -72,19 +73,6 @@ def run(
     if backend.needs_gradient(*inputs):
         return _Differentiable.apply(call, *inputs)
     return call.forward(inputs)
-
-
-def plain_backward(
-    reference: Callable[..., Tensor], grad: Tensor, inputs: Sequence[Tensor]
-) -> Sequence[Tensor]:
-    """The gradients of the `inputs`, by running `reference` again."""
-    again = torch.is_grad_enabled()
-    with torch.enable_grad():
-        leaves = [
-            x.view_as(x) if again and x.requires_grad else x.detach().requires_grad_()
-            for x in inputs
-        ]
-        return torch.autograd.grad(reference(*leaves), leaves, grad, create_graph=again)
 
 
 @dataclass(frozen=True)

@@ -1,249 +1,189 @@
-// The pullback of densities in geometry/pullback.py, by sub-cell maps on a plain box, in one pass
-// over each member. A member that needs more than that is left to the reference.
+// The gradient of mover.h, and the entry points of both.
 
 #include <algorithm>
-#include <limits>
 
-#include "sheet.h"
+#include "mover.h"
 
 namespace densities {
 
-constexpr real GAUSS[2] = {0.21132486540518711775, 0.78867513459481288225};
-constexpr real INFINITE = std::numeric_limits<real>::infinity();
-
-struct Constants {
-  real per_x, per_y, near, far, least_volume;
-};
-
-// Fields that are densities as they stand.
-struct Plain {
-  static constexpr int COUNT = 1;
-  INLINE static void to_densities(vec (&)[COUNT]) {}
-  INLINE static void from_densities(vec (&)[COUNT]) {}
-};
-
-// (h, theta, u, v), moved as mass, energy and momentum.
-struct ShallowWater {
-  static constexpr int COUNT = 4;
-  INLINE static void to_densities(vec (&q)[COUNT]) {
-    const vec h = q[0], theta = q[1], u = q[2], v = q[3];
-    q[1] = h * (u * u + v * v + h * theta) / 2, q[2] = h * u, q[3] = h * v;
-  }
-  INLINE static void from_densities(vec (&q)[COUNT]) {
-    const vec per_h = 1 / q[0], u = q[2] * per_h, v = q[3] * per_h;
-    q[1] = (2 * q[1] * per_h - u * u - v * v) * per_h, q[2] = u, q[3] = v;
-  }
-};
-
-// The displacement and its Jacobian at a vector of cells.
-struct Local {
-  vec x, y, x_x, x_y, y_x, y_y;
-
-  INLINE Local(const Cursor& d, Slope along_x, Slope along_y)
-      : x(d(0)), y(d(1)),
-        x_x(along_x(AHEAD { return d(0, o, 0); })), x_y(along_y(AHEAD { return d(0, 0, o); })),
-        y_x(along_x(AHEAD { return d(1, o, 0); })), y_y(along_y(AHEAD { return d(1, 0, o); })) {}
-
-  INLINE vec volume() const { return (1 + x_x) * (1 + y_y) - x_y * y_x; }
-};
-
-// The cubic weights of the five cells around the start, for an offset of less than one cell.
-struct Taps {
-  vec weight[5];
-
-  Taps() = default;
-  INLINE explicit Taps(vec offset) {
-    const vec t = magnitude(offset), inner = t * (t - 1) * (real(1) / 6), none = {};
-    const vec outer = (t + 1) * (1 - t * real(0.5));
-    const vec behind = inner * (2 - t), ahead = outer * t, beyond = inner * (t + 1);
-    weight[0] = offset < 0 ? beyond : none, weight[1] = offset < 0 ? ahead : behind;
-    weight[2] = outer * (1 - t);
-    weight[3] = offset < 0 ? behind : ahead, weight[4] = offset < 0 ? none : beyond;
-  }
-};
-
-// Interpolate at N points, which share their loads.
-template <int N>
-INLINE void interpolate(const Cursor& f, int c, const Taps* x, const Taps* y, vec* values) {
-  UNROLLED (int q = 0; q < N; ++q) values[q] = vec{};
-  UNROLLED (int r = 0; r < 5; ++r) {
-    const real* row = opaque(f.home + c * f.line + (r - HALO) * f.pitch - HALO);
-    vec cells[5];
-    UNROLLED (int k = 0; k < 5; ++k) cells[k] = load(row + k);
-    UNROLLED (int q = 0; q < N; ++q) {
-      vec sum = x[q].weight[0] * cells[0];
-      UNROLLED (int k = 1; k < 5; ++k) sum += x[q].weight[k] * cells[k];
-      values[q] += y[q].weight[r] * sum;
-    }
-  }
-}
-
+// For a member that `Mover` can take. Its forward pass is run again, which costs little.
 template <class Variables>
-class Mover {
-  static constexpr int COUNT = Variables::COUNT;
-  static constexpr unsigned FIRST_HALF = (1 << COUNT) - 1;
+class Adjoint : Mover<Variables> {
+  using Base = Mover<Variables>;
+  using Base::COUNT, Base::along_x, Base::along_y, Base::balance, Base::box, Base::density,
+      Base::k, Base::map;
+  enum { X, Y, X_X, X_Y, Y_X, Y_Y, PARTS };
 
  public:
-  Mover(const Box& box, const Constants& k)
-      : box(box), k(k), along_x(k.per_x), along_y(k.per_y), map(box, 2, {1, 2}),
-        density(box, COUNT), flux(box, 2 * COUNT, {FIRST_HALF, FIRST_HALF << COUNT}) {}
+  // The transpose of a centred difference is its negative, with the other sign in a wall's mirror.
+  Adjoint(const Box& box, const Constants& k)
+      : Base(box, k), of_change(box, COUNT), of_density(box, COUNT),
+        of_map(box, PARTS, {1 << Y_X, 1 << X_Y}) {}
 
-  // Returns whether it could.
-  bool move(const real* fields, const real* displacement, real* out) {
+  // Fills `grad_fields`, and adds to `grad_displacement`.
+  void run(const real* fields, const real* displacement, const real* grad, real* grad_fields,
+           real* grad_displacement) {
     map.read(displacement);
-    read_densities(fields);
+    this->read_densities(fields);
     real reach;
-    if (!sweep(reach)) return false;
-    real excess[COUNT] = {};
-    if (reach <= k.near) return write<false>(excess, out);
-    measure_excess(excess);
-    return write<true>(excess, out);
+    this->sweep(reach);
+    for (Balance& sums : balance) sums = {};
+    if (reach > k.near) this->measure_excess();
+    of_density.clear(), of_map.clear();
+    through_result(grad);
+    if (reach > k.near) through_blend();
+    through_flux();
+    of_density.collect();
+    through_arguments(fields, grad_fields, grad_displacement);
   }
 
  private:
-  INLINE static vec only(int count, vec value, real otherwise) {
-    return count_up(Lanes{}) < real(count) ? value : splat(otherwise);
+  __attribute__((noinline)) void changes(index_t j, index_t i, vec (&change)[COUNT]) const {
+    Base::template changes<true>(j, i, change);
   }
 
-  void read_densities(const real* fields) {
-    const index_t cells = box.cells();
-    vec lowest[COUNT];
-    UNROLLED (int c = 0; c < COUNT; ++c) lowest[c] = splat(INFINITE);
+  INLINE Pair read(index_t j, index_t i, int count, vec dx, vec dy) {
+    const Cursor corner = density.cursor(-HALO, -HALO);
+    const Source source{corner.home, nullptr, COUNT, corner.line, box.ny, box.nx,
+                        bool(box.periodic_y), bool(box.periodic_x)};
+    return read_backward(source, {j, i, corner.pitch, count}, only(count, dx, 0),
+                         only(count, dy, 0), values, pulls, of_density.at(-HALO, -HALO));
+  }
+
+  void through_result(const real* grad) {
     for (index_t j = 0; j < box.ny; ++j) {
-      const real* row = fields + j * box.nx;
       along(box.nx, CELLS {
-        vec q[COUNT];
+        vec change[COUNT], q[COUNT], g[COUNT];
+        changes(j, i, change);
         UNROLLED (int c = 0; c < COUNT; ++c) {
-          prefetch(row + c * cells + i);
-          q[c] = load(row + c * cells + i, count);
-        }
-        Variables::to_densities(q);
-        UNROLLED (int c = 0; c < COUNT; ++c) {
-          lowest[c] = smaller(lowest[c], only(count, q[c], INFINITE));
-          store(density.at(j, i, c), q[c], count);
-        }
-      });
-      density.finish(j);
-    }
-    for (int c = 0; c < COUNT; ++c) least[c] = -largest(-lowest[c]);
-  }
-
-  // Fill `flux`, and find the longest offset. Fails for a fold, a NaN or a step beyond `far`.
-  bool sweep(real& reach) {
-    vec longest = {};
-    for (index_t j = 0; j < box.ny; ++j) {
-      vec refused = {};
-      along(box.nx, CELLS {
-        const Local d(map.cursor(j, i), along_x, along_y);
-        const vec dx = d.x * k.per_x, dy = d.y * k.per_y;
-        const vec size = only(count, larger(magnitude(dx), magnitude(dy)), 0);
-        longest = larger(longest, size);
-        refused = only(count, d.volume(), 1) >= k.least_volume ? refused : splat(1);
-        refused = only(count, d.x_x + d.y_y, 0) > -2 ? refused : splat(1);
-        // adj(I + s grad d) d = d + s bend.
-        const vec bend_x = d.y_y * d.x - d.x_y * d.y, bend_y = d.x_x * d.y - d.y_x * d.x;
-        Taps x[2], y[2];
-        vec carrier_x[2], carrier_y[2];
-        UNROLLED (int q = 0; q < 2; ++q) {
-          x[q] = Taps(GAUSS[q] * dx), y[q] = Taps(GAUSS[q] * dy);
-          carrier_x[q] = (d.x + GAUSS[q] * bend_x) / 2;
-          carrier_y[q] = (d.y + GAUSS[q] * bend_y) / 2;
-        }
-        const Cursor f = density.cursor(j, i);
-        real* to = flux.at(j, i);
-        for (int c = 0; c < COUNT; ++c) {
-          vec at[2];
-          interpolate<2>(f, c, x, y, at);
-          store(to + c * f.line, at[0] * carrier_x[0] + at[1] * carrier_x[1], count);
-          store(to + (COUNT + c) * f.line, at[0] * carrier_y[0] + at[1] * carrier_y[1], count);
-        }
-      });
-      if (any(refused != 0) || any(longest > k.far)) return false;
-      flux.finish(j);
-    }
-    reach = largest(longest);
-    return true;
-  }
-
-  // T*rho - rho. With BLEND, steps beyond `near` turn from the flux form to interpolation.
-  template <bool BLEND>
-  INLINE void changes(index_t j, index_t i, vec (&change)[COUNT]) const {
-    const Cursor f = flux.cursor(j, i);
-    UNROLLED (int c = 0; c < COUNT; ++c)
-      change[c] = along_x(AHEAD { return f(c, o, 0); }) +
-                  along_y(AHEAD { return f(COUNT + c, 0, o); });
-    if constexpr (BLEND) {
-      const Cursor d = map.cursor(j, i), rho = density.cursor(j, i);
-      const vec dx = d(0) * k.per_x, dy = d(1) * k.per_y;
-      if (!any(larger(magnitude(dx), magnitude(dy)) > k.near)) return;
-      const vec farness = 1 - ease(dx) * ease(dy), volume = Local(d, along_x, along_y).volume();
-      const Taps x(dx), y(dy);
-      for (int c = 0; c < COUNT; ++c) {
-        vec value;
-        interpolate<1>(rho, c, &x, &y, &value);
-        change[c] += farness * (volume * value - rho(c) - change[c]);
-      }
-    }
-  }
-
-  INLINE vec ease(vec offset) const {
-    const vec ramp = smaller((k.far - magnitude(offset)) / (k.far - k.near), splat(1));
-    return ramp * ramp * (3 - 2 * ramp);
-  }
-
-  // By what share the gains exceed the losses, as in `_balance`.
-  void measure_excess(real* excess) const {
-    double gained[COUNT] = {}, lost[COUNT] = {};
-    for (index_t j = 0; j < box.ny; ++j) {
-      vec gains[COUNT] = {}, losses[COUNT] = {};
-      along(box.nx, CELLS {
-        vec change[COUNT];
-        changes<true>(j, i, change);
-        UNROLLED (int c = 0; c < COUNT; ++c) {
-          const vec own = only(count, change[c], 0);
-          gains[c] += larger(own, vec{}), losses[c] += larger(-own, vec{});
-        }
-      });
-      for (int c = 0; c < COUNT; ++c) gained[c] += total(gains[c]), lost[c] += total(losses[c]);
-    }
-    for (int c = 0; c < COUNT; ++c)
-      if (gained[c] != lost[c]) excess[c] = (gained[c] - lost[c]) / std::max(gained[c], lost[c]);
-  }
-
-  // Fails if a density would fall below its floor.
-  template <bool BLEND>
-  bool write(const real* excess, real* out) const {
-    const real kept = 1 - 4 * std::numeric_limits<real>::epsilon();
-    const index_t cells = box.cells();
-    vec floors[COUNT], margin = {};
-    for (int c = 0; c < COUNT; ++c)
-      floors[c] = splat(least[c] >= 0 ? k.least_volume / 2 * least[c] : -INFINITE);
-    for (index_t j = 0; j < box.ny; ++j)
-      along(box.nx, CELLS {
-        const Cursor rho = density.cursor(j, i);
-        vec q[COUNT];
-        changes<BLEND>(j, i, q);
-        UNROLLED (int c = 0; c < COUNT; ++c) {
-          margin = smaller(only(count, q[c] + kept * rho(c) - floors[c], 0), margin);
-          if constexpr (BLEND) q[c] -= excess[c] * larger(excess[c] > 0 ? q[c] : -q[c], vec{});
-          q[c] += rho(c);
+          q[c] = density.cursor(j, i)(c) + balanced(change[c], splat(balance[c].excess));
+          g[c] = load(grad + c * box.cells() + j * box.nx + i, count);
         }
         Variables::from_densities(q);
-        UNROLLED (int c = 0; c < COUNT; ++c) {
-          real* to = out + c * cells + j * box.nx + i;
-          prefetch(to);
-          store(to, q[c], count);
+        Variables::from_densities_backward(q, g);
+        for (int c = 0; c < COUNT; ++c) {
+          store(of_change.at(j, i, c), g[c], count), store(of_density.at(j, i, c), g[c], count);
+          if (const real excess = balance[c].excess)
+            balance[c].pull += total(only(count, g[c] * scaled_part(change[c], splat(excess)), 0));
         }
       });
-    return !any(margin < 0);
+      of_change.finish(j);
+    }
   }
 
-  const Box box;
-  const Constants k;
-  const Slope along_x, along_y;
-  Sheet map, density, flux;
-  real least[COUNT];
+  // Through the balance and the blend, which leaves in `of_change` the flux form's share.
+  void through_blend() {
+    for (index_t j = 0; j < box.ny; ++j) {
+      along(box.nx, CELLS {
+        vec change[COUNT], g[COUNT];
+        changes(j, i, change);
+        const Local d(map.cursor(j, i), along_x, along_y);
+        const vec dx = d.x * k.per_x, dy = d.y * k.per_y, volume = d.volume();
+        const Ease x(dx, k.near, k.far), y(dy, k.near, k.far);
+        const vec farness = only(count, 1 - x.value * y.value, 0);
+        for (int c = 0; c < COUNT; ++c) {
+          const Balance::Slopes slopes = balance[c].slopes();
+          g[c] = balanced_backward(of_change.cursor(j, i)(c), change[c], splat(balance[c].excess),
+                                   splat(slopes.gain), splat(slopes.loss));
+          store(of_change.at(j, i, c), g[c] * (1 - farness), count);
+          pulls[c].value = only(count, g[c] * farness * volume, 0);
+        }
+        if (!any(farness != 0)) return;
+        const Pair pull = read(j, i, count, dx, dy);
+        vec of_volume = {}, of_farness = {};
+        Base::template changes<false>(j, i, change);
+        for (int c = 0; c < COUNT; ++c) {
+          add(of_density.at(j, i, c), -farness * g[c], count);
+          of_volume += farness * g[c] * values[c].value;
+          of_farness += g[c] * (volume * values[c].value - density.cursor(j, i)(c) - change[c]);
+        }
+        const vec parts[PARTS] = {(pull.x - of_farness * x.slope * y.value) * k.per_x,
+                                  (pull.y - of_farness * x.value * y.slope) * k.per_y,
+                                  of_volume * (1 + d.y_y), -of_volume * d.y_x,
+                                  -of_volume * d.x_y, of_volume * (1 + d.x_x)};
+        for (int p = 0; p < PARTS; ++p) store(of_map.at(j, i, p), parts[p], count);
+      });
+      of_change.finish(j);
+    }
+  }
+
+  void through_flux() {
+    for (index_t j = 0; j < box.ny; ++j) {
+      along(box.nx, CELLS {
+        const Local d(map.cursor(j, i), along_x, along_y);
+        const vec bend_x = d.y_y * d.x - d.x_y * d.y, bend_y = d.x_x * d.y - d.y_x * d.x;
+        const Cursor g = of_change.cursor(j, i);
+        // Half the gradient of the flux, since each of the two points has that weight.
+        Pair half[COUNT], of_d = {}, of_bend = {};
+        for (int c = 0; c < COUNT; ++c)
+          half[c] = {along_x(AHEAD { return g(c, o, 0); }) / -2,
+                     along_y(AHEAD { return g(c, 0, o); }) / -2};
+        for (const real s : GAUSS) {
+          for (int c = 0; c < COUNT; ++c)
+            pulls[c].value =
+                only(count, half[c].x * (d.x + s * bend_x) + half[c].y * (d.y + s * bend_y), 0);
+          const Pair pull = read(j, i, count, s * k.per_x * d.x, s * k.per_y * d.y);
+          Pair sum = {};
+          for (int c = 0; c < COUNT; ++c)
+            sum.x += half[c].x * values[c].value, sum.y += half[c].y * values[c].value;
+          of_d.x += sum.x + s * k.per_x * pull.x, of_d.y += sum.y + s * k.per_y * pull.y;
+          of_bend.x += s * sum.x, of_bend.y += s * sum.y;
+        }
+        const vec parts[PARTS] = {of_d.x + of_bend.x * d.y_y - of_bend.y * d.y_x,
+                                  of_d.y + of_bend.y * d.x_x - of_bend.x * d.x_y,
+                                  of_bend.y * d.y, -of_bend.x * d.y,
+                                  -of_bend.y * d.x, of_bend.x * d.x};
+        for (int p = 0; p < PARTS; ++p) add(of_map.at(j, i, p), parts[p], count);
+      });
+      of_map.finish(j);
+    }
+  }
+
+  void through_arguments(const real* fields, real* grad_fields, real* grad_displacement) const {
+    const index_t cells = box.cells();
+    for (index_t j = 0; j < box.ny; ++j)
+      along(box.nx, CELLS {
+        const index_t cell = j * box.nx + i;
+        vec q[COUNT], g[COUNT];
+        UNROLLED (int c = 0; c < COUNT; ++c)
+          q[c] = load(fields + c * cells + cell, count), g[c] = of_density.cursor(j, i)(c);
+        Variables::to_densities_backward(q, g);
+        UNROLLED (int c = 0; c < COUNT; ++c) store(grad_fields + c * cells + cell, g[c], count);
+        const Cursor m = of_map.cursor(j, i);
+        for (int p = 0; p < 2; ++p) {
+          const vec divergence = along_x(AHEAD { return m(X_X + 2 * p, o, 0); }) +
+                                 along_y(AHEAD { return m(X_Y + 2 * p, 0, o); });
+          add(grad_displacement + p * cells + cell, m(X + p) - divergence, count);
+        }
+      });
+  }
+
+  Sheet of_change, of_density, of_map;
+  Slot values[COUNT], pulls[COUNT];
 };
+
+// `done` is (batch,). The other members' gradients are zero.
+template <class Variables>
+void backward_all(const real* fields, const real* displacement, const Constants* k,
+                  const bool* done, const real* grad, real* grad_fields, real* grad_displacement,
+                  const Box* box, index_t threads) {
+  const index_t cells = box->cells(), member = box->channels * cells;
+#pragma omp parallel num_threads(threads) if (box->batch > 1)
+  {
+    Adjoint<Variables> adjoint(*box, *k);
+#pragma omp for schedule(dynamic)
+    for (index_t b = 0; b < box->batch; ++b) {
+      std::fill_n(grad_displacement + b * 2 * cells, 2 * cells, 0);
+      if (!done[b]) {
+        std::fill_n(grad_fields + b * member, member, 0);
+        continue;
+      }
+      for (index_t at = b * member; at < (b + 1) * member; at += Variables::COUNT * cells)
+        adjoint.run(fields + at, displacement + b * 2 * cells, grad + at, grad_fields + at,
+                    grad_displacement + b * 2 * cells);
+    }
+  }
+}
 
 // `done` is (batch, channels / COUNT).
 template <class Variables>
@@ -270,6 +210,20 @@ extern "C" void move_densities(const real* fields, const real* displacement, con
 extern "C" void move_shallow_water(const real* fields, const real* displacement, const Constants* k,
                                    real* out, bool* done, const Box* box, index_t threads) {
   move_all<ShallowWater>(fields, displacement, k, out, done, box, threads);
+}
+
+extern "C" void move_densities_backward(
+    const real* fields, const real* displacement, const Constants* k, const bool* done,
+    const real* grad, real* grad_fields, real* grad_displacement, const Box* box, index_t threads) {
+  backward_all<Plain>(
+      fields, displacement, k, done, grad, grad_fields, grad_displacement, box, threads);
+}
+
+extern "C" void move_shallow_water_backward(
+    const real* fields, const real* displacement, const Constants* k, const bool* done,
+    const real* grad, real* grad_fields, real* grad_displacement, const Box* box, index_t threads) {
+  backward_all<ShallowWater>(
+      fields, displacement, k, done, grad, grad_fields, grad_displacement, box, threads);
 }
 
 }  // namespace densities

@@ -12,12 +12,14 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define NOINLINE static __attribute__((noinline))
 #define UNROLLED _Pragma("GCC unroll 16") for
 
 using real = REAL;
 using index_t = std::int64_t;
 
 constexpr int HALO = 2;
+constexpr real INFINITE = __builtin_inf();
 
 #if defined(__AVX512F__)
 constexpr int WIDTH = 64 / sizeof(real);
@@ -65,13 +67,28 @@ INLINE void store_lanes(float* p, unsigned k, __m512 v) { _mm512_mask_storeu_ps(
 INLINE void store_lanes(double* p, unsigned k, __m512d v) { _mm512_mask_storeu_pd(p, k, v); }
 INLINE vec load(const real* from, int count) { return load_lanes(from, (1u << count) - 1); }
 INLINE void store(real* to, vec value, int count) { store_lanes(to, (1u << count) - 1, value); }
+#elif defined(__AVX__)
+INLINE __m256 load_lanes(const float* p, __m256i k) { return _mm256_maskload_ps(p, k); }
+INLINE __m256d load_lanes(const double* p, __m256i k) { return _mm256_maskload_pd(p, k); }
+INLINE void store_lanes(float* p, __m256i k, __m256 v) { _mm256_maskstore_ps(p, k, v); }
+INLINE void store_lanes(double* p, __m256i k, __m256d v) { _mm256_maskstore_pd(p, k, v); }
+INLINE __m256i first_lanes(int count) { return __m256i(count_up(Lanes{}) < real(count)); }
+INLINE vec load(const real* from, int count) {
+  if (__builtin_constant_p(count) && count == WIDTH) return load(from);
+  return load_lanes(from, first_lanes(count));
+}
+// A masked store is slow on AMD's processors.
+INLINE void store(real* to, vec value, int count) {
+  __builtin_expect(count == WIDTH, 1) ? store(to, value)
+                                      : store_lanes(to, first_lanes(count), value);
+}
 #else
-__attribute__((noinline)) inline vec load_few(const real* from, int count) {
+NOINLINE vec load_few(const real* from, int count) {
   vec value = {};
   std::memcpy(&value, from, count * sizeof(real));
   return value;
 }
-__attribute__((noinline)) inline void store_few(real* to, vec value, int count) {
+NOINLINE void store_few(real* to, vec value, int count) {
   std::memcpy(to, &value, count * sizeof(real));
 }
 INLINE vec load(const real* from, int count) {
@@ -87,6 +104,21 @@ INLINE void store(real* to, vec value, int count) {
 INLINE void prefetch(const real* cell) { __builtin_prefetch(cell + 256 / sizeof(real), 0, 2); }
 
 INLINE int lanes_for(index_t cells) { return cells < WIDTH ? cells : WIDTH; }
+
+// Call `use(i, count)` for each vector of cells in a row.
+template <class Use>
+INLINE void along(index_t cells, Use use) {
+  for (index_t i = 0; i < cells; i += WIDTH) use(i, lanes_for(cells - i));
+}
+
+#define CELLS [&](index_t i, int count) __attribute__((always_inline))
+
+INLINE void add(real* to, vec value, int count) { store(to, load(to, count) + value, count); }
+
+// `value` in the first `count` lanes.
+INLINE vec only(int count, vec value, real otherwise) {
+  return count_up(Lanes{}) < real(count) ? value : splat(otherwise);
+}
 
 INLINE bool any(mask flags) {
 #if defined(__AVX512F__)

@@ -257,25 +257,79 @@ INLINE bool land_nearby(const real* wet, const Block& block) {
   return any((count_up(Lanes{}) < real(block.count) ? clear : splat(1)) == 0);
 }
 
+// Padded fields to read from: `channels` planes, `stride` apart.
+struct Source {
+  const real *fields, *wet;
+  index_t channels, stride, ny, nx;
+  bool periodic_y, periodic_x;
+};
+
 // Call `use` with the cheapest of Near, Far and Coastal that serves this block.
 template <class Use>
-INLINE void with_points(const Sizes& s, const Block& block, const real* dx, const real* wet,
-                        Use use) {
-  prefetch(dx), prefetch(dx + s.cells());
+INLINE void with_points(const Source& s, const Block& block, vec dx, vec dy, Use use) {
   // Lanes past the end of the row stay on its last cell, so their addresses are valid too.
   const vec columns = real(block.i) + count_up(Lanes{}), last = splat(s.nx - 1);
-  const Landing x(columns < last ? columns : last, load(dx, block.count), s.nx, s.periodic_x);
-  const Landing y(splat(block.j), load(dx + s.cells(), block.count), s.ny, s.periodic_y);
-  if (!any(x.reach() + y.reach() != 0) && !(wet && land_nearby(wet, block)))
+  const Landing x(columns < last ? columns : last, dx, s.nx, s.periodic_x);
+  const Landing y(splat(block.j), dy, s.ny, s.periodic_y);
+  if (!any(x.reach() + y.reach() != 0) && !(s.wet && land_nearby(s.wet, block)))
     return use(Near{block, centred(x), centred(y)});
 
   std::int32_t corners[WIDTH];
   const ivec packed = y.first(s.ny) * std::int32_t(block.pitch) + x.first(s.nx);
   std::memcpy(corners, &packed, sizeof corners);
   const Far far{block, cubic(x), cubic(y), corners};
-  if (wet) {
+  if (s.wet) {
     Coastal coastal(far);
-    if (coastal.find_land(wet, x, y)) return use(coastal);
+    if (coastal.find_land(s.wet, x, y)) return use(coastal);
   }
   use(far);
 }
+
+#define WITH_POINTS [&](const auto& points) __attribute__((always_inline))
+
+// Each channel at the offsets (dx, dy). Every kernel calls these two, so they are compiled once.
+NOINLINE void read_at(const Source& source, const Block& cells, vec dx, vec dy, Slot* values) {
+  const Source s = source;
+  const Block block = cells;
+  with_points(s, block, dx, dy, WITH_POINTS {
+    for (index_t c = 0; c < s.channels; ++c)
+      values[c].value = points.sample(s.fields + c * s.stride).value;
+  });
+}
+
+struct Pair {
+  vec x, y;
+};
+
+// `read_at`, and given the gradients `pulls` of its values, those of the offsets. The fields' are
+// added to `grad`, unless that is null.
+NOINLINE Pair read_backward(const Source& source, const Block& cells, vec dx, vec dy, Slot* values,
+                            const Slot* pulls, real* grad) {
+  const Source s = source;
+  const Block block = cells;
+  Pair sum = {};
+  with_points(s, block, dx, dy, WITH_POINTS {
+    for (index_t c = 0; c < s.channels; ++c) {
+      const Sample sample = points.sample(s.fields + c * s.stride);
+      const vec pull = pulls[c].value;
+      values[c].value = sample.value;
+      sum.x += pull * sample.along_x, sum.y += pull * sample.along_y;
+      if (grad) points.scatter(grad + c * s.stride, pull);
+    }
+  });
+  return sum;
+}
+
+constexpr real GAUSS[2] = {0.21132486540518711775, 0.78867513459481288225};
+
+// One axis's factor of `Map.nearness`, and its derivative by the offset.
+struct Ease {
+  vec value, slope;
+
+  INLINE Ease(vec offset, real near, real far) {
+    const real rate = 1 / (far - near);
+    const vec ramp = larger(smaller((far - magnitude(offset)) * rate, splat(1)), vec{});
+    value = ramp * ramp * (3 - 2 * ramp);
+    slope = ramp * (1 - ramp) * (offset < 0 ? splat(6 * rate) : splat(-6 * rate));
+  }
+};

@@ -65,6 +65,25 @@ class Sheet {
     if (j >= box.ny - HALO) copy_row(j, box.periodic_y ? j - box.ny : 2 * box.ny - 1 - j);
   }
 
+  void clear() { std::memset(slots.data(), 0, slots.size() * sizeof(Slot)); }
+
+  // The transpose of `finish` for even channels: add each ghost to the cell that it copies.
+  void collect() {
+    const auto source = [](index_t ghost, index_t n, bool periodic) {
+      return periodic ? (ghost + n) % n : ghost < 0 ? -1 - ghost : 2 * n - 1 - ghost;
+    };
+    const index_t ny = box.ny, nx = box.nx;
+    for (index_t c = 0; c < channels; ++c) {
+      for (const index_t j : {index_t(-2), index_t(-1), ny, ny + 1}) {
+        real* to = at(source(j, ny, box.periodic_y), -HALO, c);
+        along(nx + 2 * HALO, CELLS { add(to + i, load(at(j, i - HALO, c), count), count); });
+      }
+      for (const index_t i : {index_t(-2), index_t(-1), nx, nx + 1})
+        for (index_t j = 0, to = source(i, nx, box.periodic_x); j < ny; ++j)
+          *at(j, to, c) += *at(j, i, c);
+    }
+  }
+
   // `member` is (channel, y, x), here and below.
   void read(const real* member) {
     for (index_t j = 0; j < box.ny; ++j) {
@@ -106,11 +125,3 @@ class Sheet {
   index_t line, pitch;
   Scratch slots;
 };
-
-// Call `use(i, count)` for each vector of cells in a row.
-template <class Use>
-INLINE void along(index_t cells, Use use) {
-  for (index_t i = 0; i < cells; i += WIDTH) use(i, lanes_for(cells - i));
-}
-
-#define CELLS [&](index_t i, int count) __attribute__((always_inline))

@@ -23,7 +23,10 @@ INLINE void write_plane(real* to, vec value, int count) {
   store(to, value, count);
 }
 
-#define WITH_POINTS [&](const auto& points) __attribute__((always_inline))
+INLINE Source member_of(const Sizes& s, const real* fields, const real* wet, index_t b) {
+  return {fields + b * s.channels * s.padded(), wet, s.channels, s.padded(), s.ny, s.nx,
+          bool(s.periodic_y), bool(s.periodic_x)};
+}
 
 }  // namespace
 
@@ -34,8 +37,8 @@ extern "C" void sweep(const real* fields, const real* offsets, const real* carri
 #pragma omp parallel num_threads(threads) if (work > SWEEP_GRAIN)
   {
     const Sizes s = shared;
-    const index_t cells = s.cells(), padded = s.padded();
-    Scratch values(s.channels * s.points), carried(s.points * s.carriers);
+    const index_t cells = s.cells();
+    Scratch values(s.points * s.channels), at(2), carried(s.points * s.carriers);
 #pragma omp for collapse(2)
     for (index_t b = 0; b < s.batch; ++b)
       for (index_t j = 0; j < s.ny; ++j)
@@ -44,11 +47,9 @@ extern "C" void sweep(const real* fields, const real* offsets, const real* carri
           const index_t cell = j * s.nx + i;
           for (index_t q = 0; q < s.points; ++q) {
             const real* dx = offsets + (b * s.points + q) * 2 * cells + cell;
-            with_points(s, block, dx, wet, WITH_POINTS {
-              for (index_t c = 0; c < s.channels; ++c)
-                values[c * s.points + q].value =
-                    points.sample(fields + (b * s.channels + c) * padded).value;
-            });
+            read_planes(at.data(), dx, 2, cells, block.count);
+            read_at(member_of(s, fields, wet, b), block, at[0].value, at[1].value,
+                    values.data() + q * s.channels);
           }
           const index_t planes = s.points * s.carriers;
           read_planes(carried.data(), carriers + b * planes * cells + cell, planes, cells,
@@ -57,7 +58,7 @@ extern "C" void sweep(const real* fields, const real* offsets, const real* carri
             for (index_t m = 0; m < s.carriers; ++m) {
               vec sum = {};
               for (index_t q = 0; q < s.points; ++q)
-                sum += values[c * s.points + q].value * carried[q * s.carriers + m].value;
+                sum += values[q * s.channels + c].value * carried[q * s.carriers + m].value;
               const index_t plane = (b * s.channels + c) * s.carriers + m;
               write_plane(out + plane * cells + cell, sum, block.count);
             }
@@ -78,7 +79,7 @@ extern "C" void sweep_backward(const real* fields, const real* offsets, const re
     const Sizes s = shared;
     const index_t cells = s.cells(), padded = s.padded(), planes = s.channels * s.carriers;
     const index_t rows = grad_fields ? s.ny : 1, bands = grad_fields ? 1 : s.ny;
-    Scratch grads(planes), carried(s.carriers), values(s.channels);
+    Scratch grads(planes), carried(s.carriers), values(s.channels), pulls(s.channels), at(2);
 #pragma omp for
     for (index_t task = 0; task < s.batch * bands; ++task) {
       const index_t b = task / bands, top = task % bands, member = b * s.channels * padded;
@@ -91,20 +92,18 @@ extern "C" void sweep_backward(const real* fields, const real* offsets, const re
           for (index_t q = b * s.points; q < (b + 1) * s.points; ++q) {
             const index_t offset = q * 2 * cells + cell, carrier = q * s.carriers * cells + cell;
             read_planes(carried.data(), carriers + carrier, s.carriers, cells, block.count);
-            vec pull_x = {}, pull_y = {};
-            with_points(s, block, offsets + offset, wet, WITH_POINTS {
-              for (index_t c = 0; c < s.channels; ++c) {
-                vec pull = {};
-                for (index_t m = 0; m < s.carriers; ++m)
-                  pull += grads[c * s.carriers + m].value * carried[m].value;
-                const Sample sample = points.sample(fields + member + c * padded);
-                values[c].value = sample.value;
-                pull_x += pull * sample.along_x, pull_y += pull * sample.along_y;
-                if (grad_fields) points.scatter(grad_fields + member + c * padded, pull);
-              }
-            });
-            write_plane(grad_offsets + offset, pull_x, block.count);
-            write_plane(grad_offsets + offset + cells, pull_y, block.count);
+            read_planes(at.data(), offsets + offset, 2, cells, block.count);
+            for (index_t c = 0; c < s.channels; ++c) {
+              vec pull = {};
+              for (index_t m = 0; m < s.carriers; ++m)
+                pull += grads[c * s.carriers + m].value * carried[m].value;
+              pulls[c].value = pull;
+            }
+            const Pair pull =
+                read_backward(member_of(s, fields, wet, b), block, at[0].value, at[1].value,
+                              values.data(), pulls.data(), grad_fields ? grad_fields + member : 0);
+            write_plane(grad_offsets + offset, pull.x, block.count);
+            write_plane(grad_offsets + offset + cells, pull.y, block.count);
             for (index_t m = 0; m < s.carriers; ++m) {
               vec sum = {};
               for (index_t c = 0; c < s.channels; ++c)
