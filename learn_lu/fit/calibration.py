@@ -105,6 +105,7 @@ def calibrate(
         average=descent.average,
         checks=descent.checks,
         random=random,
+        folds=perturbation.folds,
     )
     with torch.no_grad():
         return current(), best

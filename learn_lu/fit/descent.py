@@ -15,7 +15,8 @@ from torch.optim.lr_scheduler import LambdaLR
 from learn_lu.errors import BlowUp, NumericalWarning
 from learn_lu.fit.checkpoints import Phase, Tree, once
 from learn_lu.fit.muon import Muon
-from learn_lu.fit.processes import add_gradients, agreed, copy_from_first
+from learn_lu.fit.processes import add_gradients, agreed, copy_from_first, largest
+from learn_lu.geometry.folds import Folds
 
 log = logging.getLogger(__name__)
 Progress = Callable[[str, int], Callable[[], Any]]
@@ -43,12 +44,14 @@ def descend(
     average: bool = False,
     checks: int = 10,
     random: np.random.Generator | None = None,
+    folds: Folds | None = None,
 ) -> int:
     """Run Adam on parameter `groups`, and leave them where the validation loss was lowest.
 
     A group with `muon` set takes Muon's steps. With no `validation_loss` the last are kept.
     With `average`, it is their running mean that is validated and kept. Checkpoints hold the state
-    of `random`, from which the losses must draw their batches.
+    of `random`, from which the losses must draw their batches. `folds` is that of the maps
+    in `training_loss`.
     Returns the step that was kept, which is 0 if none was better than the start.
     """
     descent, random = _Descent(groups, steps, average), random or np.random.default_rng(0)
@@ -63,7 +66,7 @@ def descend(
         elif validation_loss is not None:
             counts.history.append(evaluate(validation_loss))
         while not descent.is_over:
-            if descent.step(training_loss):
+            if descent.step(training_loss, random, folds or Folds()):
                 tick()
                 if validation_loss is None:
                     descent.keep()
@@ -123,14 +126,14 @@ class _Descent:
         stale = bool(history) and len(history) - 1 - history.index(min(history)) >= _PATIENCE
         return counts.step >= self.steps or counts.lost >= _MOST_LOST or stale
 
-    def step(self, loss: Callable[[], Tensor]) -> bool:
+    def step(self, loss: Callable[[], Tensor], random: np.random.Generator, folds: Folds) -> bool:
         """False if the batch was lost."""
         counts, usual = self.counts, self.counts.usual
         counts.step += 1
-        for optimiser in self.optimisers:
-            optimiser.zero_grad()
+        batch = random.bit_generator.state
         # One wild roll-out must not undo many steps, so none may pull much harder than usual.
-        pull = _backpropagate(loss, self.parameters, 2 * usual)
+        while (pull := _backpropagate(loss, self.parameters, 2 * usual, folds)) is None:
+            random.bit_generator.state = batch
         if not math.isfinite(pull):
             counts.lost += 1
             return False
@@ -140,8 +143,8 @@ class _Descent:
             optimiser.step()
             schedule.step()
         share = 1 / max(1, min(counts.step, _AVERAGED * self.steps)) if self.average else 1.0
-        pairs = zip(self.means, self.parameters, strict=True)
-        self.means = [mean.lerp(parameter.detach(), share) for mean, parameter in pairs]
+        latest = [parameter.detach() for parameter in self.parameters]
+        self.means = list(torch._foreach_lerp(self.means, latest, share))
         return True
 
     def keep(self) -> None:
@@ -205,18 +208,31 @@ def evaluate(loss: Callable[[], Tensor]) -> float:
 
 
 @torch.enable_grad()
-def _backpropagate(loss: Callable[[], Tensor], parameters: list[Tensor], limit: float) -> float:
-    """Set the gradients, no longer than `limit`. Returns their first length, or NaN."""
+def _backpropagate(
+    loss: Callable[[], Tensor], parameters: list[Tensor], limit: float, folds: Folds
+) -> float | None:
+    """Set the gradients, no longer than `limit`. Returns their first length, or NaN.
+
+    None asks for the same batch again, because on a GPU one of its maps had too few rounds.
+    """
+    for parameter in parameters:
+        parameter.grad = None
     try:
-        value = loss()
+        with folds.deferring() as needed:
+            value = loss()
+            # A process that has no sample of this batch has no gradient either.
+            if value.requires_grad:
+                value.backward()
+        add_gradients(parameters)
+        length = torch.nn.utils.clip_grad_norm_(parameters, limit) + 0 * value.detach()
+        # This is the one place in a step where the host waits for the device.
+        pull, *steps = torch.cat([length[None], *needed]).tolist()
+        rounds = int(min(max(steps, default=1), 1e9))
+        too_few = largest(rounds if rounds > folds.planned else 0)
+        folds.plan(max(rounds, too_few))
     except BlowUp:
         return math.nan
-    # A process that has no sample of this batch has no gradient either.
-    if value.requires_grad:
-        value.backward()
-    add_gradients(parameters)
-    # This is the one place in a step where the host waits for the device.
-    return agreed(float(torch.nn.utils.clip_grad_norm_(parameters, limit) + 0 * value.detach()))
+    return None if too_few else agreed(pull)
 
 
 def _pace(step: int, steps: int) -> float:

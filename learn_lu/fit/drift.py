@@ -1,6 +1,7 @@
 """Train the network's drift to mend one interval's error."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def train_drift(
     """Train the `network` in place to bring forecasts to the truth. Returns the best step."""
     batch, steps, grid = settings.batch or 1, settings.steps or 0, perturbation.noise.grid
     unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, UNet)
-    weights = unit.new_tensor([1.0, _MAP_ALONE])
+    weights, folds = unit.new_tensor([1.0, _MAP_ALONE]), perturbation.folds
 
     def sums(pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None) -> Tensor:
         """(outcome, field): the size of each outcome's error, and last of the model's own."""
@@ -72,7 +73,8 @@ def train_drift(
         parts = np.split(rows, range(batch, len(rows), batch))
 
         def terms(own: np.ndarray) -> Tensor:
-            means = (sums(validation, parts[i], None) / len(parts[i]) for i in own)
+            each = (folds.settled(partial(sums, validation, parts[i], None)) for i in own)
+            means = (found / len(parts[i]) for found, i in zip(each, own, strict=True))
             return torch.stack([misfit(mean) for mean in means]).sum(0)
 
         return power_mean(shared_sum(terms, len(parts), unit) / len(parts))
@@ -86,7 +88,14 @@ def train_drift(
 
     groups = parameter_groups(network, settings.learning_rate, settings.weight_decay)
     return descend(
-        groups, training_loss, validation_loss, steps, tick, average=settings.average, random=random
+        groups,
+        training_loss,
+        validation_loss,
+        steps,
+        tick,
+        average=settings.average,
+        random=random,
+        folds=folds,
     )
 
 

@@ -22,6 +22,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.lie import lie_derivative
 from learn_lu.geometry.spectral import basis_of
+from learn_lu.kernels.devices import upload
 from learn_lu.models.base import Model
 from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.noise import Noise
@@ -105,7 +106,7 @@ def drift_misfits(
     hybrid, given = perturbation.noise.hybrid, _inputs(pairs, rows)
     assert hybrid is not None
     if shown is not None:
-        kept = given.state.new_tensor(shown)
+        kept = upload(shown, given.state)
         change, error = perturbation.noise.grid.broadcast(kept.unsqueeze(2))
         given = replace(given, change=change * given.change, last_error=error * given.last_error)
     outcome = _drift(perturbation, given)

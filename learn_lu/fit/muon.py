@@ -3,7 +3,8 @@
 torch's own takes no convolutions, and works in bfloat16, which most processors emulate slowly.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -25,24 +26,38 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
+            # Layers of one shape go together, which on a GPU saves most of the launches.
+            alike = defaultdict(list)
             for weights in (p for p in group["params"] if p.grad is not None):
-                mean = self.state[weights].setdefault("mean", torch.zeros_like(weights))
-                mean.lerp_(weights.grad, 1 - _MOMENTUM)
-                direction = orthogonalised(weights.grad.lerp(mean, _MOMENTUM).flatten(1))
-                length = 0.2 * max(direction.shape) ** 0.5 * group["lr"]
-                weights.mul_(1 - group["lr"] * group["weight_decay"])
-                weights.sub_(direction.reshape(weights.shape), alpha=length)
-                largest = _LARGEST_GAIN * len(weights) ** 0.5
-                weights.mul_((largest / weights.norm()).clamp(max=1))
+                alike[weights.shape].append(weights)
+            for layers in alike.values():
+                self._step(layers, group["lr"], group["weight_decay"])
+
+    def _step(self, layers: list[Any], rate: float, decay: float) -> None:
+        for weights in (p for p in layers if "mean" not in self.state[p]):
+            self.state[weights]["mean"] = torch.zeros_like(weights)
+        means, grads = [self.state[p]["mean"] for p in layers], [p.grad for p in layers]
+        torch._foreach_lerp_(means, grads, 1 - _MOMENTUM)
+        direction = orthogonalised(_matrices(torch._foreach_lerp(grads, means, _MOMENTUM)))
+        length = 0.2 * max(direction.shape[1:]) ** 0.5 * rate
+        new = _matrices(layers).mul_(1 - rate * decay).sub_(direction, alpha=length)
+        largest = _LARGEST_GAIN * new.shape[1] ** 0.5
+        new.mul_((largest / new.norm(dim=(1, 2), keepdim=True)).clamp(max=1))
+        torch._foreach_copy_(layers, new.view(-1, *layers[0].shape).unbind())
 
 
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """About U Vᵀ, for matrix = U S Vᵀ."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalised(matrix.T).T
+def _matrices(layers: Sequence[Tensor]) -> Tensor:
+    return torch.stack(list(layers)).flatten(2).contiguous()
+
+
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """About U Vᵀ, for each of `matrices` (..., row, column) = U S Vᵀ."""
+    if matrices.shape[-2] > matrices.shape[-1]:
+        return orthogonalised(matrices.mT).mT
     a, b, c = _QUINTIC
-    x = matrix / (matrix.norm() + 1e-20)
+    x = matrices.reshape(-1, *matrices.shape[-2:])
+    x = x / (x.norm(dim=(1, 2), keepdim=True) + 1e-20)
     for _ in range(5):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x.view(matrices.shape)

@@ -171,6 +171,12 @@ def agreed(value: float) -> float:
     return value if processes is None else processes.gather("a decision", value)[0]
 
 
+def largest(value: int) -> int:
+    """The largest of all the processes' values."""
+    processes = _sharing.get()
+    return value if processes is None else max(processes.gather("a maximum", value))
+
+
 def _add_all(processes: Processes, tensors: Sequence[Tensor]) -> None:
     if tensors:
         flat = torch.cat([tensor.flatten() for tensor in tensors])

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learn_lu.kernels.devices import upload
+
 # Values in one chunk: few enough to stay in cache, and enough to hide Python's overhead.
 CHUNK_VALUES = 2**19
 _MOST_BYTES_IN_MEMORY = 2**26
@@ -30,7 +32,7 @@ class Series:
     @staticmethod
     def of(values: Tensor, follows: np.ndarray | None = None) -> "Series":
         follows = np.arange(len(values)) > 0 if follows is None else follows
-        return Series(lambda rows: values[torch.as_tensor(rows)], follows)
+        return Series(lambda rows: _taken(values, rows), follows)
 
     def __len__(self) -> int:
         return len(self.follows)
@@ -46,7 +48,7 @@ class Series:
             yield rows, self[rows]
 
     def clock_at(self, rows: Rows, like: Tensor) -> Tensor | None:
-        return None if self.clock is None else like.new_tensor(self.clock[np.asarray(rows)])
+        return None if self.clock is None else upload(self.clock[np.asarray(rows)], like)
 
     def part(self, first: int, stop: int) -> "Series":
         follows = self.follows[first:stop] & (np.arange(stop - first) > 0)
@@ -61,7 +63,7 @@ class Series:
             if first.all() or not first.any():
                 return self[rows] if first.all() else later[rows - len(self)]
             values = torch.cat([self[rows[first]], later[rows[~first] - len(self)]])
-            return values[np.argsort(np.argsort(~first, kind="stable"))]
+            return _taken(values, np.argsort(np.argsort(~first, kind="stable")))
 
         follows = np.concatenate([self.follows, [False], later.follows[1:]])
         timed = self.clock is not None and later.clock is not None
@@ -92,7 +94,7 @@ class Series:
             out = torch.empty(len(rows), *like.shape[1:], dtype=like.dtype)
             for sample, row in zip(out.numpy(), rows, strict=True):
                 os.preadv(scratch.fileno(), [sample.data], int(row) * like.nbytes)
-            return out.to(like.device)
+            return upload(out, like)
 
         return replace(self, read=read)
 
@@ -117,6 +119,13 @@ class Series:
 
     def _values_read(self) -> int:
         return max(self.footprint, self[[0]].numel())
+
+
+def _taken(values: Tensor, rows: np.ndarray) -> Tensor:
+    if values.is_cpu or not len(rows):
+        return values[torch.as_tensor(rows)]
+    # Sending the rows to a GPU as an index would make the host wait.
+    return torch.stack([values[row] for row in rows.tolist()])
 
 
 def unbroken_starts(follows: np.ndarray, length: int) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Split the maps that fold into sub-steps, or refuse them, and always say so."""
 
+import contextlib
 import warnings
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -25,6 +27,7 @@ class Folds:
         self.planned = 1
         self.maps = self.split = 0
         self._pending: list[Tensor] = []
+        self._deferring = False
 
     def steps(self, map_: Map) -> tuple[Tensor, int]:
         """The sub-steps that each map needs, and the rounds to run now."""
@@ -42,15 +45,39 @@ class Folds:
 
     def replan(self) -> bool:
         """Whether the maps since the last call must be applied again, with more rounds."""
-        pending, self._pending = self._pending, []
-        if not pending:
+        if self._deferring or not self._pending:
             return False
+        pending, self._pending = self._pending, []
         before = self.maps, self.split
         rounds = self._count(torch.cat(pending))
         if rounds <= self.planned:
             return False
         self.planned, (self.maps, self.split) = rounds, before
         return True
+
+    def settled(self, work: Callable[[], Tensor]) -> Tensor:
+        """`work()`, done again until each of its maps has had enough rounds."""
+        result = work()
+        while self.replan():
+            result = work()
+        return result
+
+    @contextlib.contextmanager
+    def deferring(self) -> Iterator[list[Tensor]]:
+        """Collect the sub-steps that the maps in this block need, and let `replan` ask nothing.
+
+        The caller reads their largest number along with its own results, and passes it to `plan`.
+        """
+        self._pending, self._deferring = [], True
+        try:
+            yield self._pending
+        finally:
+            self._pending, self._deferring = [], False
+
+    def plan(self, rounds: int) -> None:
+        """Plan for maps that needed this many. Rounds that one wild map called for then fade."""
+        self._check(rounds)
+        self.planned = max(rounds, self.planned - 1, min(self.planned, 2))
 
     def report(self) -> None:
         if self.split:
@@ -62,12 +89,15 @@ class Folds:
             )
 
     def _count(self, needed: Tensor) -> int:
-        rounds, folded = int(needed.max().clamp(max=1e9)), int((needed > 1).sum())
-        if folded and (self.on_fold == "refuse" or rounds > MOST_STEPS):
+        most, folded = torch.stack([needed.max().clamp(max=1e9), (needed > 1).sum()]).tolist()
+        self._check(rounds := int(most))
+        self.maps, self.split = self.maps + len(needed), self.split + int(folded)
+        return rounds
+
+    def _check(self, rounds: int) -> None:
+        if rounds > 1 and (self.on_fold == "refuse" or rounds > MOST_STEPS):
             remedy = "pass on_fold='split'" if rounds <= MOST_STEPS else "check its units"
             raise BlowUp(
                 f"The map folds: det ∇T is near zero or negative, and it would take {rounds} "
                 f"sub-steps to avoid that. Use a smaller or smoother displacement, or {remedy}."
             )
-        self.maps, self.split = self.maps + len(needed), self.split + folded
-        return rounds

@@ -1,8 +1,10 @@
-"""Choose where the work runs."""
+"""Choose where the work runs, and send values there."""
 
 import re
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from learn_lu.errors import InputError
 
@@ -20,3 +22,12 @@ def choose_device(name: str) -> torch.device:
             f"{torch.cuda.device_count()} GPUs. Install a CUDA build of torch, or use device=cpu."
         )
     return device
+
+
+def upload(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
+    """`values` from the host, in the dtype and on the device of `like`, with no wait.
+
+    A copy from ordinary memory would first wait for all the work that a GPU has queued.
+    """
+    host = torch.as_tensor(values, dtype=like.dtype)
+    return host.pin_memory().to(like.device, non_blocking=True) if like.is_cuda else host.to(like)
