@@ -16,6 +16,8 @@ from learn_lu.geometry.sphere import Sphere
 from learn_lu.geometry.tensors import Schema
 from learn_lu.models.initial_states import jets
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
+from learn_lu.noise.noise import Noise
+from learn_lu.noise.tail import Tail, bands
 
 MEMBERS = 8
 #: A function and its arguments. Where it changes a state a little, it returns the change alone,
@@ -96,6 +98,19 @@ def _shallow_water(like: Tensor, size: int) -> Work:
     return lambda state: model(state, grid, 2 * step) - state, (_stirred_jets(grid),)
 
 
+def _noise(like: Tensor, size: int) -> Work:
+    grid = plane(like, size)
+    sizes = torch.rand(2, int(bands(grid).max()) + 1).to(like) / size
+
+    def field(memory: Tensor, draw: Tensor, amplitude: Tensor, times: Tensor) -> Tensor:
+        tail, nothing = Tail(amplitude, times, grid.wet[None]), grid.wet.new_zeros(2, *grid.shape)
+        noise = Noise(grid, nothing, nothing[None][:0], times[0, :0], 1.0, tail=tail)
+        return noise.random(noise.remember(memory, draw, 0.5), 0.5)
+
+    memory, draw = torch.randn(2, MEMBERS, 2 * bands(grid).numel()).to(like)
+    return field, (memory, draw, sizes, 1 + size * sizes)
+
+
 FAST_PATHS = [
     FastPath("Differences, with land", _differences),
     FastPath("Interpolation, with land", _interpolation),
@@ -104,4 +119,5 @@ FAST_PATHS = [
     FastPath("Vectors on the sphere", partial(_pullback, globe, "vector")),
     FastPath("Shallow water's pullback", _shallow_water_pullback),
     FastPath("Shallow water's steps", _shallow_water),
+    FastPath("The noise's memory and waves", _noise),
 ]

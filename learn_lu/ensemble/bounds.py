@@ -19,12 +19,18 @@ def non_negative(
     """
     if can_peek(state) and state.detach()[:, channels].min() >= 0:
         return state
-    fields, coast = list(state.unbind(1)), Coast.of(grid)
-    for channel in channels:
-        raised = fields[channel].clamp(min=0)
-        if channel in densities:
-            wanted, found = coast.integrate(fields[channel]), coast.integrate(raised)
-            raised = raised * coast.fill(wanted.clamp(min=0) / found.where(found > 0, 1))
-        bounded = (before[:, channel] * grid.wet).amin(grid.dims, keepdim=True) >= 0
-        fields[channel] = raised.where(bounded, fields[channel])
-    return torch.stack(fields, 1)
+    grid, raised, count = grid.like(state), state.clamp(min=0), state.shape[1]
+    if balanced := [channel for channel in channels if channel in densities]:
+        coast = Coast.of(grid)
+        wanted, found = coast.integrate(state), coast.integrate(raised)
+        shares = torch.where(found > 0, wanted.clamp(min=0) / found.where(found > 0, 1), 1)
+        raised = raised * coast.fill(shares).where(_among(balanced, count, grid), 1)
+    bounded = (before * grid.wet).amin(grid.dims, keepdim=True) >= 0
+    return raised.where(bounded & _among(channels, count, grid), state)
+
+
+def _among(channels: Sequence[int], count: int, grid: Grid) -> Tensor:
+    def build() -> Tensor:
+        return grid.broadcast(grid.table([channel in channels for channel in range(count)]) > 0)
+
+    return grid.cached((_among, tuple(channels), count), build)

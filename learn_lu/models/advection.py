@@ -152,7 +152,8 @@ class Advection(Model):
     def _steering(self, state: Tensor, schema: Schema, grid: Grid) -> Tensor:
         velocity = _channels(state, schema, self.velocity)
         if any(scale != 1 for scale in self.scales):
-            velocity = velocity * grid.broadcast(velocity.new_tensor(self.scales))
+            scales = grid.cached((Advection, self.scales), lambda: grid.table(self.scales))
+            velocity = velocity * grid.broadcast(scales)
         width = self.smoothing
         if "pole" in grid.axes[-1].ends and not self._is_steady(schema):
             # A velocity that stretches itself is unstable on the narrow cells round a pole.

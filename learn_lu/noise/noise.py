@@ -153,10 +153,10 @@ class Noise:
     def random(self, memory: Tensor, dt: float, start: Tensor | None = None) -> Tensor:
         """Σ e_i Δη_i over the modes and the tail, added to `start` if that is given."""
         start = self.a.new_zeros(len(memory), *self.a.shape) if start is None else start
-        total, waves = self._modes(memory, dt, start), self._waves(memory, dt)
-        if self.tail is None or waves is None:
+        total, unit = self._modes(memory, dt, start), memory[:, len(self.e) : self.linear_size]
+        if self.tail is None:
             return total
-        return total + self.tail.field(waves, self.grid, self.vector)
+        return total + self.tail.random(unit, self.grid, dt, self.interval, self.vector)
 
     def _modes(self, memory: Tensor, dt: float, start: Tensor) -> Tensor:
         amounts = memory[:, : len(self.e)] * (dt * self.variance_rates(dt)).sqrt()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -49,22 +50,34 @@ class Tail:
 
     def waves(self, unit: Tensor, grid: Grid, dt: float, interval: float) -> Tensor:
         """Scale values of unit variance (batch, size) to coefficients for a step of `dt`."""
-        scale = self.amplitude * (dt * variance_rate(dt, interval, self.correlation_time)).sqrt()
+        gains = self._gains(grid, dt, interval)
         if self.vertical_correlation is not None:
             kept = self.vertical_correlation.index_select(1, bands(grid).flatten())
             unit = _chained(unit.unflatten(1, kept.shape), kept).flatten(1)
-        scaled = unit * scale.index_select(1, bands(grid).flatten()).flatten()
-        return scaled.unflatten(1, (-1, *basis_of(grid).shape))
+        return unit.unflatten(1, gains.shape) * gains
 
     def field(self, waves: Tensor, grid: Grid, vector: bool) -> Tensor:
         return self.envelope * synthesise(waves, grid, vector)
 
+    def random(self, unit: Tensor, grid: Grid, dt: float, interval: float, vector: bool) -> Tensor:
+        """The `field` of those `waves`. With no levels, a GPU's one kernel scales them too."""
+        if grid.levels is not None or self.vertical_correlation is not None:
+            return self.field(self.waves(unit, grid, dt, interval), grid, vector)
+        gains = self._gains(grid, dt, interval)
+        return self.envelope * synthesise(unit.unflatten(1, gains.shape), grid, vector, gains)
 
-def synthesise(waves: Tensor, grid: Grid, vector: bool) -> Tensor:
+    def _gains(self, grid: Grid, dt: float, interval: float) -> Tensor:
+        """(part, *waves)"""
+        scale = self.amplitude * (dt * variance_rate(dt, interval, self.correlation_time)).sqrt()
+        return scale.index_select(1, bands(grid).flatten()).unflatten(1, bands(grid).shape)
+
+
+def synthesise(waves: Tensor, grid: Grid, vector: bool, gains: Tensor | None = None) -> Tensor:
     """(batch, part, *waves) → (batch, component, *space). A vector slows towards a coast."""
     if not vector:
-        return basis_of(grid).synthesise(waves)
-    return _slowed_at_coasts(_on_every_level(basis_of(grid).synthesise_vector, waves, grid), grid)
+        return basis_of(grid).synthesise(waves, gains)
+    transform = partial(basis_of(grid).synthesise_vector, gains=gains)
+    return _slowed_at_coasts(_on_every_level(transform, waves, grid), grid)
 
 
 def analyse(fields: Tensor, grid: Grid, vector: bool) -> Tensor:
