@@ -3,11 +3,12 @@
 import argparse
 import os
 import platform
+import time
 from pathlib import Path
 
 import torch
 
-from scripts.benchmarks import dynamics, estimators, scaling
+from scripts.benchmarks import dynamics, estimators, scaling, timing
 
 PARTS = {
     "stage": dynamics.stage,
@@ -28,7 +29,12 @@ def processor() -> str:
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
 parser.add_argument("--threads", type=int, default=2)
+parser.add_argument(
+    "--cpu-time", action="store_true", help="on a busy machine: one thread, and its CPU time"
+)
 options = parser.parse_args()
+if options.cpu_time:
+    options.threads, timing.clock = 1, time.process_time
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"{', '.join(unknown)}: choose from {', '.join(PARTS)}")
 torch.set_num_threads(options.threads)

@@ -33,13 +33,13 @@ def stage(device: torch.device) -> Iterator[str]:
     padded, other, out = grid.pad(state), state.clone(), state.clone()
     eager = partial(water.stage, padded, state, **model.stages(grid, dt)[1])
     ours = fusing()(lambda: model(state, grid, dt))
-    works = eager, ours, lambda: state + other, lambda: torch.add(state, other, out=out)
-    slow, step, bare, reused = (t * 1e9 / state[:, 0].numel() for t in side_by_side(*works))
+    works = eager, ours, lambda: torch.add(state, other, out=out)
+    slow, step, bare = (t * 1e9 / state[:, 0].numel() for t in side_by_side(*works))
     fast = step / 3
     yield f"{MEMBERS} members of 256², ns a cell: stage {fast:.2f}, eager {slow:.0f}"
-    yield f"a + b {bare:.2f}, and {reused:.2f} into an array that exists"
+    yield f"a + b into an array that exists {bare:.2f}"
     yield f"eager / stage = {slow / fast:.0f}"
-    yield f"stage / (a + b) = {fast / bare:.2f}, and {fast / reused:.2f} against the second"
+    yield f"stage / (a + b) = {fast / bare:.2f}"
 
 
 def ensemble(device: torch.device) -> Iterator[str]:

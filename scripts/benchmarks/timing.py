@@ -6,14 +6,17 @@ from collections.abc import Callable
 
 import torch
 
+#: `--cpu-time` puts the process's own clock here.
+clock = time.perf_counter
+
 
 def once(work: Callable[[], object]) -> float:
     wait = torch.cuda.synchronize if torch.cuda.is_available() else lambda: None
     wait()
-    began = time.perf_counter()
+    began = clock()
     work()
     wait()
-    return time.perf_counter() - began
+    return clock() - began
 
 
 def side_by_side(*works: Callable[[], object], rounds: int = 7) -> list[float]:

@@ -248,3 +248,12 @@ INLINE T* opaque(T* pointer) {
   asm volatile("" : "+r"(pointer));
   return pointer;
 }
+
+// Puts a value in a register here. Otherwise GCC loads it again for each use, or defers every term
+// of a sum to the end and spills them meanwhile.
+INLINE vec held(vec value) {
+#ifdef __AVX__
+  asm volatile("" : "+v"(value));
+#endif
+  return value;
+}

@@ -78,16 +78,16 @@ struct Taps {
 // Interpolate at N points, which share their loads.
 template <int N>
 INLINE void interpolate(const Cursor& f, int c, const Taps* x, const Taps* y, vec* values) {
-  UNROLLED (int q = 0; q < N; ++q) values[q] = vec{};
   UNROLLED (int r = 0; r < 5; ++r) {
     const real* row = opaque(f.home + c * f.line + (r - HALO) * f.pitch - HALO);
-    vec cells[5];
-    UNROLLED (int k = 0; k < 5; ++k) cells[k] = load(row + k);
-    UNROLLED (int q = 0; q < N; ++q) {
-      vec sum = x[q].weight[0] * cells[0];
-      UNROLLED (int k = 1; k < 5; ++k) sum += x[q].weight[k] * cells[k];
-      values[q] += y[q].weight[r] * sum;
+    vec sums[N];
+    UNROLLED (int k = 0; k < 5; ++k) {
+      const vec cell = held(load(row + k));
+      UNROLLED (int q = 0; q < N; ++q)
+        sums[q] = held(k ? sums[q] + x[q].weight[k] * cell : x[q].weight[k] * cell);
     }
+    UNROLLED (int q = 0; q < N; ++q)
+      values[q] = held(r ? values[q] + y[q].weight[r] * sums[q] : y[q].weight[r] * sums[q]);
   }
 }
 

@@ -45,6 +45,37 @@ struct Differences {
   }
 };
 
+// What the two cells at one distance along one axis add to a stage. Taken pair by pair, the sums
+// fit in the registers.
+struct Neighbours {
+  vec slope, half_slope, rough;
+
+  INLINE Neighbours(const Constants& k, real per_length, int distance) {
+    const real scale = k.weight * k.dt * per_length;
+    slope = splat(distance == 1 ? scale * 8 / 12 : -scale / 12), half_slope = slope / 2;
+    rough = splat(scale * k.damping * (distance == 1 ? 4 : -1));
+  }
+
+  // ALONG is the velocity along the axis, and `twice` is two times the cell's own fields.
+  template <int ALONG>
+  INLINE void add(const real* ahead, const real* behind, index_t line, const vec* twice,
+                  vec* change) const {
+    ahead = opaque(ahead), behind = opaque(behind);
+    const vec h_ahead = held(load(ahead)), h_behind = held(load(behind));
+    const vec speed = half_slope * twice[ALONG];
+    change[H] += rough * (h_ahead + h_behind - twice[H]);
+    UNROLLED (int c = THETA; c < FIELDS; ++c) {
+      const vec a = held(load(ahead + c * line)), b = held(load(behind + c * line));
+      change[c] += rough * (a + b - twice[c]);
+      change[c] -= speed * (a - b);
+      if (c == ALONG) change[H] -= slope * (h_ahead * a - h_behind * b);
+      if (c == THETA)
+        change[ALONG] -= slope * (h_ahead * a - h_behind * b - twice[H] * real(0.25) * (a - b));
+      UNROLLED (int n = 0; n < FIELDS; ++n) change[n] = held(change[n]);
+    }
+  }
+};
+
 struct Model {
   Box box;
   const Constants* constants;
@@ -83,24 +114,32 @@ struct Model {
 
   void stage_row(const Constants k, index_t j, const Sheet& state, const Sheet& start,
                  Sheet& out) const {
-    const Differences d(k);
-    const real *turning = coriolis + j * box.nx, *jets = target + j;
-    const index_t ny = box.ny;
+    const real scale = k.weight * k.dt, relaxation = scale * k.relaxation;
+    const Neighbours pairs[2][HALO] = {{{k, k.per_x, 1}, {k, k.per_x, 2}},
+                                       {{k, k.per_y, 1}, {k, k.per_y, 2}}};
+    const real* turning = coriolis + j * box.nx;
+    vec jets[FIELDS];
+    UNROLLED (int c = 0; c < FIELDS; ++c) jets[c] = splat(target[c * box.ny + j]);
+    const Cursor row = state.cursor(j, 0);
+    const real* first = start.at(j);
+    real* to = out.at(j);
     along(box.nx, CELLS {
-      const Cursor q = state.cursor(j, i), old = start.cursor(j, i);
-      const vec h = q(H), theta = q(THETA), u = q(U), v = q(V), f = load(turning + i, count);
-      const vec theta_x = d.x(q, THETA), theta_y = d.y(q, THETA), half = h * real(0.5);
-      vec rate[FIELDS] = {
-          -d.x(q, H, q, U) - d.y(q, H, q, V),
-          k.kappa * (k.pressure - h * theta) - u * theta_x - v * theta_y,
-          f * v - u * d.x(q, U) - v * d.y(q, U) - d.x(q, H, q, THETA) + half * theta_x,
-          half * theta_y - f * u - u * d.x(q, V) - v * d.y(q, V) - d.y(q, H, q, THETA)};
-      UNROLLED (int c = 0; c < FIELDS; ++c) {
-        rate[c] += k.relaxation * (jets[c * ny] - q(c)) - d.rough(q, c);
-        rate[c] = old(c) + k.weight * (q(c) - old(c) + k.dt * rate[c]);
+      const Cursor q = {opaque(row.home + i), row.line, row.pitch};
+      const vec f = scale * load(turning + i, count);
+      vec twice[FIELDS], change[FIELDS];
+      UNROLLED (int c = 0; c < FIELDS; ++c)
+        twice[c] = q(c) + q(c), change[c] = relaxation * (jets[c] - q(c));
+      change[THETA] += scale * k.kappa * (k.pressure - q(H) * q(THETA));
+      change[U] += f * q(V), change[V] -= f * q(U);
+      UNROLLED (int o = 1; o <= HALO; ++o) {
+        pairs[0][o - 1].add<U>(q.home + o, q.home - o, q.line, twice, change);
+        pairs[1][o - 1].add<V>(q.home + o * q.pitch, q.home - o * q.pitch, q.line, twice, change);
       }
-      real* to = out.at(j, i);
-      UNROLLED (int c = 0; c < FIELDS; ++c) store(to + c * q.line, rate[c], count);
+      UNROLLED (int c = 0; c < FIELDS; ++c) {
+        const vec old = load(opaque(first + i) + c * q.line);
+        change[c] = old + (k.weight * (twice[c] * real(0.5) - old) + change[c]);
+      }
+      UNROLLED (int c = 0; c < FIELDS; ++c) store(opaque(to + i) + c * q.line, change[c], count);
     });
     out.finish(j);
   }
