@@ -10,6 +10,7 @@ from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
 from learn_lu.kernels import geometry as kernels
+from learn_lu.kernels import gpu
 from learn_lu.kernels.stencil import HALO
 
 # Hugging a coast, a path advances half a cell a step, so it can follow one for six cells.
@@ -111,6 +112,13 @@ class Coast:
         if grid.north_fold is None and offsets.shape[1:-2] == (2,) and grid.fuses(offsets):
             tables = grid.cached("shore", lambda: (self.labels.clone(), self._stride.clone()))
             return kernels.travelled(offsets, (*tables, *grid.shape, *grid.periodic[::-1], _STEPS))
+        flat = grid.ndim == 2 and grid.north_fold is None and offsets.shape[1:] == (2, *grid.shape)
+        if flat and gpu.serves(offsets, self._stride):
+            constants = self.labels, self._stride, grid.periodic, _STEPS
+            return gpu.run("coast", self._followed, [offsets], *constants)
+        return self._followed(offsets)
+
+    def _followed(self, offsets: Tensor) -> Tensor:
         path = offsets.nan_to_num(0, 0, 0)
         span = path.abs().amax(1, keepdim=True).clamp(min=1e-6)
         done = torch.zeros_like(span)

@@ -83,8 +83,8 @@ class Curvilinear(Grid):
             return self._on_seam(total)
         # Both cells beside the seam call it the face after them.
         area, outward = self.like(flux).area[-1], flux[..., 1, -1, :]
-        share = area.minimum(area[fold.partners]) / area.where(area > 0, 1)
-        passed = share * (outward - outward[..., fold.partners]) / 2
+        share = area.minimum(fold.opposite(area)) / area.where(area > 0, 1)
+        passed = share * (outward - fold.opposite(outward)) / 2
         return total.select_scatter(total[..., -1, :] + passed, -2, -1)
 
     def offsets(self, displacement: Tensor) -> Tensor:

@@ -137,7 +137,7 @@ def _folded(fields: Tensor, grid: Grid, sign: int) -> Tensor:
     """The grid's rows of a box, plus their image from past the northern fold."""
     fold, rows = grid.north_fold, grid.shape[0]
     assert fold is not None
-    image = fields.narrow(-2, rows - fold.through_centres, rows).flip(-2)[..., fold.partners]
+    image = fold.opposite(fields.narrow(-2, rows - fold.through_centres, rows).flip(-2))
     return (fields[..., :rows, :] + sign * image) / math.sqrt(2)
 
 
@@ -145,7 +145,7 @@ def _unfolded(fields: Tensor, grid: Grid, sign: int) -> Tensor:
     """The adjoint of `_folded`."""
     fold = grid.north_fold
     assert fold is not None
-    added, image = grid.shape[0] - fold.through_centres, fields.flip(-2)[..., fold.partners]
+    added, image = grid.shape[0] - fold.through_centres, fold.opposite(fields.flip(-2))
     both = functional.pad(fields, (0, 0, 0, added)) + sign * functional.pad(image, (0, 0, added, 0))
     return both / math.sqrt(2)
 

@@ -29,8 +29,15 @@ class NorthFold:
 
     def beyond(self, fields: Array, rows: int) -> Array:
         """The first `rows` rows past the last of `fields` (..., y, x), with no change of sign."""
-        sources = fields.shape[-2] - 1 - self.through_centres - np.arange(rows)
-        return fields[..., sources, :][..., self.partners]
+        stop = fields.shape[-2] - self.through_centres
+        last = fields[..., stop - rows : stop, :]
+        return self.opposite(last.flip(-2) if isinstance(last, Tensor) else np.flip(last, -2))
+
+    def opposite(self, fields: Array) -> Array:
+        """Each column's partner. As an index, `partners` would make a GPU's host wait."""
+        if isinstance(fields, Tensor):
+            return fields.flip(-1).roll(self.pivot + 1, -1)
+        return fields[..., self.partners]
 
     def extended(self, values: np.ndarray, rows: int) -> np.ndarray:
         return np.concatenate([values, self.beyond(values, rows)], -2)
@@ -38,7 +45,7 @@ class NorthFold:
     def wrap(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """Offsets (..., axis, y, x) to the same points from inside the grid, and which crossed."""
         across, up = offsets.unbind(-3)
-        row, column = (torch.arange(n).to(offsets) for n in up.shape[-2:])
+        row, column = (torch.arange(n, dtype=up.dtype, device=up.device) for n in up.shape[-2:])
         room = (row[-1] - row)[:, None]
         crossed = up > room + 0.5
         across = torch.where(crossed, self.pivot - 2 * column - across, across)
@@ -50,11 +57,11 @@ class NorthFold:
         if not self.through_centres:
             return fields
         last = fields[..., -1:, :]
-        return torch.cat([fields[..., :-1, :], (last + sign * last[..., self.partners]) / 2], -2)
+        return torch.cat([fields[..., :-1, :], (last + sign * self.opposite(last)) / 2], -2)
 
     def joined(self, vectors: Tensor) -> Tensor:
         """Vectors (..., y, x) with any jump at the seam spread over the rows beside it."""
         rest, near = vectors[..., :-_BLENDED_ROWS, :], vectors[..., -_BLENDED_ROWS:, :]
-        jump = near[..., -1:, :] + near[..., -1:, self.partners]
-        share = torch.linspace(0, 0.5, _BLENDED_ROWS + 1)[1:, None].to(vectors)
-        return torch.cat([rest, near - share * jump], -2)
+        jump = near[..., -1:, :] + self.opposite(near[..., -1:, :])
+        share = torch.linspace(0, 0.5, _BLENDED_ROWS + 1, dtype=near.dtype, device=near.device)
+        return torch.cat([rest, near - share[1:, None] * jump], -2)

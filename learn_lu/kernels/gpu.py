@@ -1,7 +1,7 @@
 """Run a Triton kernel of `cuda/` in place of the plain torch function that defines it.
 
-Each module there has `forward(*inputs, *tables)` and `backward(grad, *inputs, *tables)`. Inputs
-are differentiated and tables are not. Triton is imported when the first kernel is about to run.
+Each module there has `forward(*inputs, *tables)`, and `backward(grad, *inputs, *tables)` if its
+inputs are ever differentiated. Triton is imported when the first kernel is about to run.
 """
 
 import importlib
@@ -17,7 +17,9 @@ from learn_lu.kernels import backend
 from learn_lu.kernels.gradient import plain_backward
 
 log = logging.getLogger(__name__)
-Name = Literal["balance", "conserved", "densities", "memory", "shallow_water", "stencil", "waves"]
+Name = Literal[
+    "balance", "coast", "conserved", "densities", "memory", "shallow_water", "stencil", "waves"
+]
 
 _failed = False
 

@@ -7,6 +7,7 @@ import torch
 
 from learn_lu.geometry import pullback
 from learn_lu.geometry.axis import Axis
+from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.spectral import basis_of
@@ -61,6 +62,14 @@ def balance(like):
     return lambda f, by: pullback.changed_density(f, by, grid), [density, change]
 
 
+def coast(like):
+    mask = np.ones((5, 27), bool)
+    mask[1:4, 4], mask[2, 15:19] = False, False
+    offsets = 5 * uniform(like, 1, 2, 5, 27)
+    offsets[..., :9] = (2 * offsets[..., :9]).round() / 2
+    return Coast.of(box(like, CHANNEL, mask.shape, mask)).stop, [offsets]
+
+
 def water(like, members, *shape):
     rest = torch.tensor([1, 9, 0, 0]).view(4, 1, 1).to(like)
     return rest + 0.3 * uniform(like, members, 4, *shape)
@@ -98,6 +107,7 @@ CASES = {
     "densities": ({"densities", "balance"}, densities, {}),
     "balance": ({"balance"}, balance, {}),
     "shallow water": ({"shallow_water"}, shallow_water, {}),
+    "coast": ({"coast"}, coast, {}),
     "conserved": ({"conserved"}, conserved, {}),
     "memory": ({"memory"}, noise_memory, {}),
     "vector waves": ({"waves"}, waves, {}),
