@@ -12,6 +12,7 @@ from learn_lu.geometry.axis import Axis
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.harmonics import Harmonics
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.pullback import changed_density
 from learn_lu.geometry.sphere import Sphere
@@ -149,6 +150,25 @@ def test_the_formulas_of_the_sphere(monkeypatch, grid, dtype):
 @SPHERES
 def test_no_step_has_a_finite_gradient(monkeypatch, grid):
     assert_same_with_gradients(monkeypatch, grid.offsets, steps(grid, 0, 0, 0))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("rows", "columns", "degree"), [(8, 15, None), (37, 72, None), (9, 20, 3)])
+@pytest.mark.parametrize("kind", ["", "_vector"])
+def test_spherical_harmonics(monkeypatch, dtype, rows, columns, degree, kind):
+    grid = Sphere.whole(rows, columns).like(torch.zeros((), dtype=dtype))
+    basis = Harmonics(grid, degree)
+    analyse, synthesise = (getattr(basis, way + kind) for way in ("analyse", "synthesise"))
+    assert_same_with_gradients(monkeypatch, analyse, rough(grid, 2).to(dtype))
+    assert_same_with_gradients(
+        monkeypatch, synthesise, torch.randn(3, 2, *basis.shape, dtype=dtype)
+    )
+
+    def slope(fields):
+        loss = synthesise(analyse(fields)).pow(3).sum()
+        return torch.autograd.grad(loss, fields, create_graph=True)[0]
+
+    assert_same_with_gradients(monkeypatch, slope, rough(grid, 2).to(dtype))
 
 
 def test_distortion(monkeypatch, grid):

@@ -88,7 +88,7 @@ class Sheet {
   void read(const real* member) {
     for (index_t j = 0; j < box.ny; ++j) {
       for (index_t c = 0; c < channels; ++c)
-        copy(member + c * box.cells() + j * box.nx, at(j, 0, c));
+        copy(member + c * box.cells() + j * box.nx, at(j, 0, c), box.nx);
       finish(j);
     }
   }
@@ -96,26 +96,20 @@ class Sheet {
   void write(real* member) const {
     for (index_t c = 0; c < channels; ++c)
       for (index_t j = 0; j < box.ny; ++j)
-        copy(at(j, 0, c), member + c * box.cells() + j * box.nx);
+        copy(at(j, 0, c), member + c * box.cells() + j * box.nx, box.nx);
   }
 
  private:
-  INLINE void copy(const real* from, real* to) const {
-    for (index_t i = 0; i < box.nx; i += WIDTH) {
-      const int count = lanes_for(box.nx - i);
-      store(to + i, load(from + i, count), count);
-    }
+  INLINE static void copy(const real* from, real* to, index_t cells, real sign = 1) {
+    index_t i = 0;
+    for (; i + WIDTH <= cells; i += WIDTH) store(to + i, sign * load(from + i));
+    for (; i < cells; ++i) to[i] = sign * from[i];
   }
 
   void copy_row(index_t j, index_t ghost) {
     for (index_t c = 0; c < channels; ++c) {
       const real sign = !box.periodic_y && parity.odd_y >> c & 1 ? -1 : 1;
-      const real* from = at(j, -HALO, c);
-      real* to = at(ghost, -HALO, c);
-      for (index_t i = 0; i < box.nx + 2 * HALO; i += WIDTH) {
-        const int count = lanes_for(box.nx + 2 * HALO - i);
-        store(to + i, sign * load(from + i, count), count);
-      }
+      copy(at(j, -HALO, c), at(ghost, -HALO, c), box.nx + 2 * HALO, sign);
     }
   }
 
