@@ -38,9 +38,10 @@ def create_ensemble(
     }
     frame = xr.Dataset(coords={**coords, **layout.coords})
     frame.attrs.update(interval=interval, **layout.attrs)
-    sizes = {dim: frame.sizes[dim] for dim in DIMENSIONS} | dict(
-        zip(layout.dims, layout.shape, strict=True)
-    )
-    variables = {name: Blank(sizes, dtype, attrs) for name, attrs in fields.items()}
+    sizes = {dim: frame.sizes[dim] for dim in DIMENSIONS} | layout.sizes
+    variables = {
+        name: Blank({dim: sizes[dim] for dim in (*DIMENSIONS, *layout.dims_of(name))}, dtype, attrs)
+        for name, attrs in fields.items()
+    }
     path.parent.mkdir(exist_ok=True)
     return ZarrWriter(path, frame, variables, {"start": 1, "lead": 1})

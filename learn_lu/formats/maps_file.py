@@ -31,15 +31,22 @@ def encode_maps(estimate: Estimate, layout: Layout, fields: Sequence[str]) -> xr
         maps[name].attrs.update(long_name=meaning, units=layout.length_units)
     diagnostics = {
         "residual": estimate.residual,
-        "explained": estimate.explained.mean(1),
+        "explained": estimate.explained.nanmean(-1),
         "explained_by_field": estimate.explained,
         "converged": estimate.converged,
         "folded": estimate.folded,
         "mass_rescaled": estimate.rescaled,
     }
     for name, values in diagnostics.items():
-        dims = ("time", "field")[: values.ndim]
-        maps[name] = xr.Variable(dims, values.cpu().numpy(), {"long_name": _MEANINGS[name]})
+        array, dims = values.cpu().numpy(), ["time", "field"]
+        if layout.vertical is not None:
+            # A level with no sea has no map that could fail.
+            fill = name == "converged" if array.dtype == bool else np.nan
+            array, dims = (
+                layout.vertical.outward(array, 1, fill),
+                ["time", layout.vertical.dim, "field"],
+            )
+        maps[name] = xr.Variable(dims[: array.ndim], array, {"long_name": _MEANINGS[name]})
     return maps.assign_coords(field=list(fields))
 
 

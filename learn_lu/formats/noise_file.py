@@ -19,7 +19,9 @@ from learn_lu.noise.network import Network
 from learn_lu.noise.noise import DAY, Noise
 from learn_lu.noise.tail import Tail, bands
 from learn_lu.noise.unet import Architecture, UNet
-from learn_lu.reading.layout import Layout
+from learn_lu.reading.layout import Edges, Layout
+from learn_lu.reading.selection import listing
+from learn_lu.reading.vertical import Vertical
 
 Module = TypeVar("Module", bound=torch.nn.Module)
 _REMAINDER_TABLES = {
@@ -79,10 +81,15 @@ def encode(
     length = layout.length_units if noise.vector else "1"
     rate, root = _per(length, time_units, "-1"), _per(length, time_units, "-1/2")
 
+    own = layout.displacement_names if noise.vector else components or inputs
+    if not noise.vector and list(own) != list(inputs):
+        # One pattern serves every field and level.
+        layout = layout.horizontal()
+
     def field(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
-        moves = noise.vector and dims[-1] == "component"
-        restored = layout.restore(values, layout.displacement_names if moves else ())
-        return xr.Variable((*dims, *layout.dims), restored, _named(name, units))
+        names = inputs if dims == ("remainder_envelope",) else own
+        restored = layout.restore(values, names, turn=noise.vector and dims[-1] == "component")
+        return xr.Variable((*dims, *layout.sizes), restored, _named(name, units))
 
     def table(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
         return xr.Variable(dims, values.detach().cpu().numpy(), _named(name, units))
@@ -109,6 +116,9 @@ def encode(
         times = table(dims, tail.correlation_time, "its memory", time_units)
         envelope = field((f"{prefix}envelope",), tail.envelope, "local size of the tail", "1")
         arrays |= {f"{key}correlation_time": times, f"{key}envelope": envelope}
+        if (kept := tail.vertical_correlation) is not None:
+            meaning = "its correlation with the level before"
+            arrays[f"{key}vertical_correlation"] = table(dims, kept, meaning, "1")
     if (network := hybrid.network if hybrid else noise.network) is not None:
         for key, weights in network.state_dict().items():
             name = _stored_name(key)
@@ -123,6 +133,10 @@ def encode(
         attrs["hybrid"] = json.dumps(parts | {"network": asdict(hybrid.network.shape)})
     if noise.non_negative:
         attrs["non_negative"] = json.dumps([inputs[channel] for channel in noise.non_negative])
+    if layout.vertical is not None and inputs:
+        attrs["surface_fields"] = json.dumps(
+            [n for n in inputs if layout.dims_of(n) == layout.dims]
+        )
     coords = {**layout.coords, "component": list(components or layout.components)}
     return NoiseDataset(arrays, coords | {"mode": np.arange(len(noise.e))}, attrs)
 
@@ -137,19 +151,27 @@ def decode(
             f"The noise depends on the fields {inputs}, but was given {list(fields)}. Name them "
             "all in `tensors`, or use noise that does not depend on the flow (noise=tail)."
         )
-    own = Layout.of(data[["a"]], ndim=len(layout.dims))
-    own.require_same(layout, "the noise", "the fields")
-    grid = layout.grid
+    own = Layout.of(data[["a"]], ndim=len(layout.dims)).with_levels(data, ["a"])
+    grid, stated = layout.grid, own.attrs["boundaries"]
+    if own.vertical is None and layout.vertical is not None:
+        # Such a noise acts alike on every level.
+        data, layout = (_on_levels(data, layout), layout) if vector else (data, layout.horizontal())
+        own = own.with_levels(data, ["a"])
+    own = own.on_grid_of(layout, "the noise", "the fields")
+    _require_same_layers(data, layout, inputs)
+    parts = layout.displacement_names if vector else list(map(str, data["component"].values))
 
     def field(name: str, *dims: str) -> Tensor:
-        values = own.arrange(data[name].transpose(*dims, *own.dims).values)
-        if lost := int((~np.isfinite(values) & grid.mask).reshape(-1, *grid.shape).any(0).sum()):
+        names = inputs if dims == ("remainder_envelope",) else parts
+        values = own.as_channels(data[name].transpose(*dims, *own.sizes).values, names)
+        sea = layout.sea(names)
+        if lost := int((~np.isfinite(values) & sea).reshape(-1, *grid.shape).any(0).sum()):
             raise InputError(
                 f"The noise's {name!r} is NaN or infinite in {lost:,} cells where the fields have "
                 "values, so their land masks differ. Mask the fields there, or fit the noise again."
             )
         moves = vector and dims[-1] == "component"
-        found = grid.table(np.where(grid.mask, values, 0))
+        found = grid.table(np.where(sea, values, 0))
         return layout.along_axes(found, layout.displacement_names if moves else ())
 
     def table(name: str, least: float = -np.inf) -> Tensor:
@@ -167,10 +189,12 @@ def decode(
         times = table(f"{key}correlation_time", 0)
         if times.shape[1] != int(bands(grid).max()) + 1:
             raise InputError(
-                f"The noise's tail was fitted with the boundaries {own.attrs['boundaries']!r}, "
+                f"The noise's tail was fitted with the boundaries {stated!r}, "
                 f"and does not suit {layout.attrs['boundaries']!r}. Use the same ones."
             )
-        return Tail(table(f"{key}amplitude"), times, field(f"{key}envelope", f"{prefix}envelope"))
+        envelope, kept = field(f"{key}envelope", f"{prefix}envelope"), f"{key}vertical_correlation"
+        vertical = table(kept, -1).clamp(max=1) if kept in data else None
+        return Tail(table(f"{key}amplitude"), times, envelope, vertical)
 
     def loaded(network: Module) -> Module:
         network.double().load_state_dict({k: table(_stored_name(k)) for k in network.state_dict()})
@@ -180,15 +204,15 @@ def decode(
         tail, network, hybrid = read_tail(""), None, None
         climate = table("network_climate") if "network_climate" in data else None
         if "hybrid" in data.attrs:
-            parts = json.loads(data.attrs["hybrid"])
-            unet = loaded(UNet(_architecture(parts["network"], data), climate))
-            kept = {key: parts[key] for key in _HYBRID_PARTS}
+            settings = json.loads(data.attrs["hybrid"])
+            unet = loaded(UNet(_architecture(settings["network"], data), climate))
+            kept = {key: settings[key] for key in _HYBRID_PARTS}
             stored = (key for key in _REMAINDER_TABLES if f"remainder_{key}" in data)
             kept |= {key: table(f"remainder_{key}", 0) for key in stored}
             hybrid = Hybrid(unet, tail=read_tail("remainder_"), **kept)
         elif "network_inputs" in data.attrs:
             blocks = sum(str(name).startswith("network_first_") for name in data) // 2
-            sizes = len(inputs), data.sizes["component"]
+            sizes = len(layout.channels(inputs)), len(layout.channels(parts))
             width = data["network_first_0_bias"].size
             network = loaded(
                 Network(grid.ndim, *sizes, width=width, blocks=blocks, climate=climate)
@@ -216,6 +240,61 @@ def decode(
         hybrid=hybrid,
         non_negative=tuple(channel for channel, name in enumerate(fields) if name in bounded),
     )
+
+
+def layout_of(noise: xr.Dataset, edges: Edges | None = None, ndim: int | None = None) -> Layout:
+    """The noise's own grid, levels and land."""
+    layout = Layout.of(noise[["a"]], edges, ndim or noise.sizes["component"]).with_levels(
+        noise, ["a"]
+    )
+    land = noise["a"].isnull().all("component") & noise["e"].isnull().all(["mode", "component"])
+    if land.all():
+        raise InputError("The noise is NaN everywhere. Fit it again.")
+    return layout.with_land(land)
+
+
+def surface_fields(noise: xr.Dataset) -> list[str]:
+    """Those that had no levels when the noise was trained."""
+    return list(json.loads(noise.attrs.get("surface_fields", "[]")))
+
+
+def _on_levels(data: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """A noise of `a` and `e` alone, the same on each of the `layout`'s levels."""
+    assert layout.vertical is not None
+    if network_inputs(data) or {"tail_amplitude", "daily_cycle"} & set(data.variables):
+        raise InputError(
+            f"The noise was learnt on one level, but the fields have {layout.vertical.describe()}. "
+            "Choose one with `level` (data.level), or train the noise on them all."
+        )
+    sizes = {layout.vertical.dim: layout.vertical.size}
+    moving = (name for name in ("a", "e", "daily_drift") if name in data)
+    spread = {name: data[name].variable.set_dims(sizes | dict(data[name].sizes)) for name in moving}
+    return (
+        data.drop_vars(list(sizes), errors="ignore")
+        .assign(spread)
+        .assign_coords(layout.vertical.coords)
+    )
+
+
+def _require_same_layers(data: xr.Dataset, layout: Layout, inputs: Sequence[str]) -> None:
+    """A tail and a network need every channel that they were trained with."""
+    if layout.vertical is None or not (inputs or "tail_amplitude" in data):
+        return
+    own = Vertical.of(data, ["a"])
+    assert own is not None
+    wet = data["a"].notnull().any([dim for dim in data["a"].dims if dim != own.dim]).values
+    if wet.sum() != len(layout.vertical.inward):
+        raise InputError(
+            f"The noise joins the levels {listing(own.axis.values[wet])}, but the fields have values "
+            f"on {listing(layout.vertical.axis.values[layout.vertical.inward])} alone. Give them all, "
+            "or train the noise on these."
+        )
+    for name in inputs:
+        if (flat := layout.dims_of(name) == layout.dims) != (name in surface_fields(data)):
+            raise InputError(
+                f"{name!r} has {'no ' * flat}levels, unlike when the noise was trained. Give it "
+                "as it was then, or train the noise again."
+            )
 
 
 def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
@@ -250,7 +329,7 @@ def encode_daily_cycle(
     meaning = {"long_name": "mean daily cycle of each field, in the field's units"}
     return {
         "daily_cycle": xr.Variable(
-            ("clock", "field", *layout.dims), layout.restore(cycle), meaning
+            ("clock", "field", *layout.sizes), layout.restore(cycle, names, turn=False), meaning
         ),
         "clock": xr.Variable("clock", seconds, _named("since midnight", "s")),
         "field": xr.Variable("field", list(names)),
@@ -261,9 +340,10 @@ def daily_cycle_of(data: xr.Dataset, names: Sequence[str], layout: Layout) -> Te
     """The fields' stored daily cycle as (slot, channel, *space), with 0 for a field without one."""
     if "daily_cycle" not in data.variables:
         return None
-    own = Layout.of(data, ndim=len(layout.dims))
-    cycle = data["daily_cycle"].reindex(field=list(names)).transpose("clock", "field", *own.dims)
-    return torch.from_numpy(own.arrange(cycle.fillna(0).values.astype(np.float64)))
+    own = Layout.of(data, ndim=len(layout.dims)).with_levels(data, ["daily_cycle"])
+    own = own.on_grid_of(layout, "the daily cycle", "the fields")
+    cycle = data["daily_cycle"].reindex(field=list(names)).transpose("clock", "field", *own.sizes)
+    return torch.from_numpy(own.as_channels(cycle.fillna(0).values.astype(np.float64), names))
 
 
 def _stored_name(key: str) -> str:

@@ -32,9 +32,14 @@ COORDINATES = ("time", "role", "start", "period", "land", "daily_cycle", "clock"
 PERIODS = ("training", "validation", "test")
 
 
-def rows_per_chunk(layout: Layout, channels: int) -> int:
+def rows_per_chunk(layout: Layout, names: Sequence[str]) -> int:
     """It depends on the grid alone, so that files and results never depend on the workers."""
-    return max(1, min(64, CHUNK_VALUES // (2 * channels * layout.grid.mask.size)))
+    return max(1, min(64, CHUNK_VALUES // (2 * state_size(layout, names))))
+
+
+def state_size(layout: Layout, names: Sequence[str]) -> int:
+    """How many values one state of these fields has."""
+    return len(layout.channels(names)) * layout.grid.mask.size
 
 
 def create_pairs(
@@ -54,13 +59,16 @@ def create_pairs(
     """
     roles = [*ROLES, *(f"forecast_{lead}" for lead in range(2, later_leads + 2))]
     frame = times.assign_coords(layout.coords).assign_coords(role=roles)
-    frame = frame.assign_coords(land=(layout.dims, np.isnan(layout.restore(layout.grid.wet))))
+    frame = frame.assign_coords(land=layout.land)
     if cycle is not None:
         frame = frame.assign_coords(encode_daily_cycle(cycle, schema.names, layout))
     frame.attrs.update(layout.attrs, tensors=json.dumps(schema.as_dict()))
-    sizes = {dim: frame.sizes[dim] for dim in ("time", "role", *layout.dims)}
-    variables = {name: Blank(sizes, dtype, fields[name]) for name in schema.names}
-    chunks = {"time": rows_per_chunk(layout, len(schema.names)), "role": 1}
+    dims = {name: ("time", "role", *layout.dims_of(name)) for name in schema.names}
+    variables = {
+        name: Blank({dim: frame.sizes[dim] for dim in own}, dtype, fields[name])
+        for name, own in dims.items()
+    }
+    chunks = {"time": rows_per_chunk(layout, schema.names), "role": 1}
     return ZarrWriter(path, frame, variables, chunks)
 
 
@@ -69,16 +77,21 @@ class PairsStore:
 
     def __init__(self, data: xr.Dataset, like: Tensor) -> None:
         self.data, self._like = data, like
-        layout = Layout.of(self.data).with_land(self.data["land"])
-        self.grid = layout.grid.like(like)
-        self.schema = Schema.parse(json.loads(self.data.attrs["tensors"]), self.grid.ndim)
+        layout = Layout.of(data, ndim=len(data.attrs.get("boundaries", "").split()) or None)
+        self.schema = Schema.parse(json.loads(self.data.attrs["tensors"]), layout.grid.ndim)
         self.names = self.schema.names
-        self.layout = layout.with_vectors(self.schema, self.fields)
+        layout = layout.with_levels(data, self.names).with_land(data["land"])
+        self.layout, self.grid = (
+            layout.with_vectors(self.schema, self.fields),
+            layout.grid.like(like),
+        )
+        #: What tables and figures call each channel.
+        self.labels = layout.labels(self.names)
         self.interval = float(self.data.attrs["interval"])
         self.time = self.data["time"]
         self.clock = time_of_day(self.time)
         self.has_gaps = bool(self.data.attrs.get("gap_share"))
-        self.chunk = rows_per_chunk(self.layout, len(self.names))
+        self.chunk = rows_per_chunk(self.layout, self.names)
 
     @cached_property
     def cycle(self) -> Tensor | None:
@@ -93,7 +106,7 @@ class PairsStore:
 
     @property
     def state_bytes(self) -> int:
-        return len(self.names) * self.grid.mask.size * self._like.element_size()
+        return state_size(self.layout, self.names) * self._like.element_size()
 
     @property
     def archived_leads(self) -> int | None:
@@ -177,5 +190,5 @@ def read_rows(
     """(row, channel, *space) from a store. A run of rows is read as a slice, which is faster."""
     run = np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
     part = data[list(names)].isel({dim: slice(rows[0], rows[-1] + 1) if run else rows})
-    batch = {d: size for d, size in part[names[0]].sizes.items() if d not in layout.dims}
+    batch = {d: size for d, size in part[names[0]].sizes.items() if d not in layout.sizes}
     return layout.read(part, names, batch, None, gaps=gaps)

@@ -5,7 +5,7 @@ import errno
 import shutil
 import uuid
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -150,10 +150,6 @@ class ZarrWriter:
         for name, rows in values.items():
             where = slice(first, first + len(rows)), *map(slice, rows.shape[1:])
             self._group[name][where] = rows  # type: ignore[index]
-
-    def write_fields(self, first: int, names: Sequence[str], values: np.ndarray, axis: int) -> None:
-        """Write rows of all fields, which lie along `axis` of `values`."""
-        self.write(first, dict(zip(names, np.moveaxis(values, axis, 0), strict=True)))
 
     def truncate(self, dim: str, size: int) -> None:
         """Keep the first `size` entries along `dim`."""

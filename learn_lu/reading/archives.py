@@ -19,7 +19,7 @@ from learn_lu.reading.opening import (
     obstacle_to_reading,
     open_centred,
 )
-from learn_lu.reading.selection import listing
+from learn_lu.reading.selection import Level, listing
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import MONTH, MONTH_SLACK, calendar_of, elapsed
 from learn_lu.reading.valid_time import timing_names, timing_of
@@ -37,7 +37,7 @@ def open_forecasts(
     variables: str | Iterable[str] | None,
     *,
     interval: float,
-    level: float | str | None = None,
+    level: Level = None,
     member: int | str | None = None,
     region: Mapping[str, Sequence[float]] | None = None,
     coarsen: int = 1,

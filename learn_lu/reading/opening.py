@@ -17,12 +17,21 @@ from learn_lu.reading.faces import Staggering, on_centres
 from learn_lu.reading.grid_files import on_one_grid
 from learn_lu.reading.merging import Piece, join_pieces, join_variables, sort_unique
 from learn_lu.reading.regions import on_named_grid, select_region
-from learn_lu.reading.selection import check_names, choose, listing, options, select_period
+from learn_lu.reading.selection import (
+    Level,
+    check_names,
+    choose,
+    choose_levels,
+    listing,
+    options,
+    select_period,
+)
 from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.series import on_valid_time
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import format_span
 from learn_lu.reading.vectors import FRAME, stated_frame
+from learn_lu.reading.vertical import with_thickness
 
 # The rest describe the stored form, and would be wrong after unpacking or cutting.
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", FRAME)
@@ -32,7 +41,7 @@ def open_data(
     source: Source,
     variables: str | Iterable[str] | None = None,
     *,
-    level: float | str | None = None,
+    level: Level = None,
     member: int | str | None = None,
     region: Mapping[str, Sequence[float]] | None = None,
     period: Sequence[Any] | None = None,
@@ -52,7 +61,8 @@ def open_data(
         source: A netCDF, GRIB or Zarr path, a glob, a folder, a Zarr URL, an xarray object, or a
             list of those.
         variables: The names to read. By default, every field that varies in time.
-        level: A value of the vertical coordinate, needed where there are several.
+        level: A value of the vertical coordinate, or a list of them. By default all are read.
+            Several levels keep their dimension, after `time`, and any `level_thickness`.
         member: A value of the ensemble coordinate, needed where there are several.
         region: Inclusive bounds, as in `{"lat": [20, 60], "lon": [170, -120]}`. Longitude runs
             east from the first bound, in either convention.
@@ -69,6 +79,7 @@ def open_data(
     arrays = [gather(parts, name) for name in chosen_names(parts, variables)]
     choices = {"level": level, "member": member, "region": region, "period": period}
     data = assemble(arrays, **choices, coarsen=coarsen, infer_missing=infer_missing)
+    data = with_thickness(data, (part.data for part in parts))
     said = (
         {}
         if vectors is None
@@ -188,9 +199,9 @@ def assemble(
     infer_missing: Any = True,
 ) -> xr.Dataset:
     """Apply the choices of `open_data` to gathered variables."""
-    arrays = choose(choose(arrays, "level", level), "member", member)
+    arrays = choose(choose_levels(arrays, level), "member", member)
     fields = [_plain(on_named_grid(array)) for array in arrays]
-    if len({field.dims for field in fields}) > 1:
+    if len({field.dims[-2:] for field in fields}) > 1:
         raise InputError(
             f"Of {listing(field.name for field in fields)}, some are on a sphere and some on a "
             "plane. Choose among them with `variables` (data.variables)."

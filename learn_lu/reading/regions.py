@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import find_axes, find_positions
+from learn_lu.reading.axes import find_axes, find_dim, find_positions
 from learn_lu.reading.cells import CELL_SIZES, stated_radians, varying_dims
+from learn_lu.reading.vertical import plain_levels
 
 _GEOGRAPHIC = {
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -22,13 +23,16 @@ _ROUNDING = 1e-4
 def on_named_grid(array: xr.DataArray) -> xr.DataArray:
     """`array` over (time, lat, lon) or (time, y, x), with monotonic coordinates and no others.
 
-    A dimension `lead` is kept, after `time`. So are the positions and sizes of cells that vary.
+    Dimensions of leads and levels are kept, after `time`. So are the positions and sizes of cells that vary.
     """
     axes = find_axes(array)
     names = ("lat", "lon") if axes.spherical else ("y", "x")
-    leading = ("time", "lead") if "lead" in array.dims else ("time",)
+    leading: tuple[str, ...] = ("time", "lead") if "lead" in array.dims else ("time",)
+    coords: dict[str, xr.Variable] = {name: array[name].variable for name in leading}
+    if (level := find_dim(array, "z")) is not None:
+        leading += (level,)
+        coords |= {level: plain_levels(array[level])} if level in array.coords else {}
     array = array.transpose(*leading, axes.y, axes.x)
-    coords = {name: array[name].variable for name in leading}
     for name, own in zip(("lon", "lat"), axes.positions or (), strict=False):
         values = array[own].values
         values = np.degrees(values) if stated_radians(array[own].variable) else values

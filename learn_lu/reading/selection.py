@@ -13,6 +13,8 @@ from learn_lu.reading.times import format_span, parse_time, up_to
 from learn_lu.units import find_conversion, stated
 
 Choice = Literal["level", "member"]
+#: One level, some, or all.
+Level = float | str | Iterable[float | str] | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,53 @@ def options(array: xr.DataArray | xr.Dataset, key: Choice) -> xr.DataArray | Non
     return None if name is None else array[name]
 
 
+def choose_levels(arrays: Sequence[xr.DataArray], value: Any) -> list[xr.DataArray]:
+    """Each array at one level, at a list of them, or at all. Surface fields pass through."""
+    shared = isinstance(value, WhereOffered)
+    wanted = value.value if shared else value
+    listed = isinstance(wanted, Iterable) and not isinstance(wanted, str | bytes)
+    if wanted is not None and not (listed and getattr(wanted, "ndim", 1)):
+        return choose(arrays, "level", value)
+    asked = [] if wanted is None else [x.item() if hasattr(x, "item") else x for x in wanted]
+    if wanted is not None and not asked:
+        raise InputError("`level` (data.level) is an empty list. Leave it unset for all levels.")
+    offered = [options(array, "level") for array in arrays]
+    first = next((axis for axis in offered if axis is not None and axis.size > 1), None)
+    if first is None or len(asked) == 1:
+        each = [choose(arrays, "level", WhereOffered(x) if shared else x) for x in asked or [None]]
+        return each[0]
+
+    asked = [_as_offered(x, [first], "level") for x in asked] if shared else asked
+    if len(set(map(str, asked))) < len(asked):
+        raise InputError(f"`level` (data.level) repeats a value in {asked}. Give each once.")
+    chosen: list[xr.DataArray] = []
+    for array, axis in zip(arrays, offered, strict=True):
+        if axis is None or (axis.size == 1 and axis.name != first.name):
+            chosen += choose([array], "level", None)
+            continue
+        if asked:
+            array = array.isel({axis.name: _indices(array, axis, asked)})
+        elif not np.array_equal(axis.values, first.values):
+            raise InputError(
+                f"{array.name!r} is at {axis.name} {listing(np.atleast_1d(axis.values))}, but "
+                f"other variables are at {first.name} {listing(first.values)}. Set `level` "
+                "(data.level) to those that all have, or choose `variables` (data.variables)."
+            )
+        array = array.drop_vars([n for n, c in array.coords.items() if axis.name in c.dims])
+        array = array if axis.name == first.name else array.rename({axis.name: first.name})
+        if asked or any(first.name in other.coords for other in arrays):
+            labels = first[_indices(array, first, asked)] if asked else first
+            array = array.assign_coords({first.name: labels.variable})
+        chosen.append(array)
+    return chosen
+
+
+def _indices(array: xr.DataArray, axis: xr.DataArray, levels: list[Any]) -> list[Any]:
+    for level in (level for level in levels if _index(axis, level) is None):
+        raise _not_offered([array], array, axis, "level", level)
+    return [_index(axis, level) for level in levels]
+
+
 def choose(arrays: Sequence[xr.DataArray], key: Choice, value: Any) -> list[xr.DataArray]:
     """Each array at one level or member. Surface fields beside layered ones pass through."""
     offered = [options(array, key) for array in arrays]
@@ -66,15 +115,21 @@ def choose(arrays: Sequence[xr.DataArray], key: Choice, value: Any) -> list[xr.D
             continue
         index = 0 if value is None and axis.size == 1 else _index(axis, value)
         if index is None:
-            units = axis.attrs.get("units", "1")
-            problem = f"{axis.size} {key}s" if value is None else f"no {key} {value!r}"
-            raise InputError(
-                f"{array.name!r} has {problem} along {axis.name!r}. Set `{key}` (data.{key}) to "
-                f"one of: {listing(np.atleast_1d(axis.values))}"
-                f"{'' if units == '1' else f' ({units})'}.{_other_choices(arrays, array, key)}"
-            )
+            raise _not_offered(arrays, array, axis, key, value)
         chosen.append(array.isel({axis.name: index}) if axis.ndim else array)
     return chosen
+
+
+def _not_offered(
+    arrays: Sequence[xr.DataArray], array: xr.DataArray, axis: xr.DataArray, key: Choice, value: Any
+) -> InputError:
+    units = axis.attrs.get("units", "1")
+    problem = f"{axis.size} {key}s" if value is None else f"no {key} {value!r}"
+    return InputError(
+        f"{array.name!r} has {problem} along {axis.name!r}. Set `{key}` (data.{key}) to "
+        f"one of: {listing(np.atleast_1d(axis.values))}"
+        f"{'' if units == '1' else f' ({units})'}.{_other_choices(arrays, array, key)}"
+    )
 
 
 def select_period(data: xr.Dataset, period: Any) -> xr.Dataset:

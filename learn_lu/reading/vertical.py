@@ -1,0 +1,184 @@
+"""The caller's vertical dimension: its order, its thicknesses, and where the surface is."""
+
+import re
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from learn_lu.errors import InputError
+from learn_lu.reading.axes import role_of
+from learn_lu.reading.levels import matching_levels
+from learn_lu.reading.selection import as_typed, listing
+from learn_lu.units import find_conversion, stated
+
+#: The coordinate that holds each level's thickness.
+THICKNESS = "level_thickness"
+# Of NEMO, CMIP, MOM, POP, MITgcm and FV3.
+_THICKNESSES = (THICKNESS, "e3t_1d", "e3t_0", "e3t", "thkcello", "dz", "dzt", "drF", "delp")
+_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "positive", "axis")
+# Coordinates that grow towards the ground, by their names or their standard names.
+_DOWN_TO_GROUND = (
+    r"atmosphere_(ln_pressure|sigma|hybrid_sigma).*|air_pressure|plev.*|pressure.*|isobaric.*"
+    r"|lv_isbl.*|hybrid.*|sigma|model_level.*"
+)
+_STANDARD_PRESSURES = {1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50}
+
+
+@dataclass(frozen=True)
+class Vertical:
+    """Inside, the levels ascend, and those with no sea are left out."""
+
+    dim: str
+    #: The caller's coordinate, or else a count.
+    axis: xr.DataArray
+    #: Whether it is the caller's.
+    labelled: bool
+    thickness: xr.Variable | None
+    #: For each of the caller's levels, a number that grows away from the surface.
+    remoteness: np.ndarray
+    #: For each level inside, its index among the caller's.
+    inward: np.ndarray
+
+    @staticmethod
+    def of(data: xr.Dataset, names: Iterable[Hashable]) -> "Vertical | None":
+        """That of the variables with these `names`, if any of them has several levels."""
+        sizes = {dim: size for name in names for dim, size in data[name].sizes.items()}
+        dims = [str(d) for d, size in sizes.items() if size > 1 and role_of(data, d) == "z"]
+        if len(dims) > 1:
+            raise InputError(
+                f"The fields lie on different levels, along {dims}. Choose fields that share "
+                "theirs, or interpolate them to the same ones."
+            )
+        if not dims:
+            return None
+        dim, labelled = dims[0], dims[0] in data.coords
+        axis = xr.DataArray(plain_levels(data[dim]), name=dim)
+        order = np.argsort(axis.values, kind="stable") if _is_numeric(axis) else range(axis.size)
+        remoteness = _remoteness(axis, labelled)
+        return Vertical(dim, axis, labelled, _thickness(data, dim), remoteness, np.array(order))
+
+    @property
+    def size(self) -> int:
+        return self.axis.size
+
+    @property
+    def coords(self) -> dict[str, xr.Variable]:
+        own = {self.dim: self.axis.variable} if self.labelled else {}
+        return own if self.thickness is None else own | {THICKNESS: self.thickness}
+
+    @property
+    def surface(self) -> int:
+        """The level nearest the surface, as an index of those inside."""
+        return int(self.remoteness[self.inward].argmin())
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The thickness of each level inside. They count alike unless all are known."""
+        ones = np.ones(len(self.inward))
+        known = ones if self.thickness is None else self.thickness.values[self.inward]
+        return known if (known > 0).all() else ones
+
+    def label(self, name: str, level: int | None) -> str:
+        """A field at one of the caller's levels, as tables and figures call it."""
+        return channel_label(name, None if level is None else self.axis.values[level])
+
+    def positions(self, other: "Vertical", mine: str, theirs: str) -> np.ndarray:
+        """For each of the `other`'s levels, its index here. All of those inside must be here."""
+        if not (self.labelled and other.labelled):
+            rows = np.arange(other.size) if self.size == other.size else np.full(other.size, -1)
+        else:
+            try:
+                rows = matching_levels(other.axis, self.axis)
+            except InputError:
+                rows = np.full(other.size, -1)
+        if (rows[other.inward] < 0).any():
+            raise InputError(
+                f"The levels of {mine} are {self.describe()}, but those of {theirs} are "
+                f"{other.describe()}. Choose the same ones, with `level` (data.level) or xarray's "
+                "`sel`."
+            )
+        return rows
+
+    def following(self, other: "Vertical", mine: str, theirs: str) -> "Vertical":
+        """With the `other`'s levels inside, in its order, and with its surface."""
+        inward = self.positions(other, mine, theirs)[other.inward]
+        remoteness = np.full(self.size, np.inf)
+        remoteness[inward] = other.remoteness[other.inward]
+        return replace(self, inward=inward, remoteness=remoteness)
+
+    def outward(self, values: np.ndarray, axis: int, fill: Any = np.nan) -> np.ndarray:
+        """From the levels inside to the caller's, along `axis`."""
+        inside = np.moveaxis(values, axis, 0)
+        whole = np.full((self.size, *inside.shape[1:]), fill, values.dtype)
+        whole[self.inward] = inside
+        return np.moveaxis(whole, 0, axis)
+
+    def describe(self) -> str:
+        units = stated(self.axis.attrs)
+        return f"{self.dim} {listing(self.axis.values)}" + (f" {units}" if units else "")
+
+
+def channel_label(name: str, level: Any) -> str:
+    return name if level is None else f"{name} at {as_typed(level)}"
+
+
+def plain_levels(axis: xr.DataArray) -> xr.Variable:
+    """Without the attributes that name other variables."""
+    attrs = {key: axis.attrs[key] for key in _KEPT_ATTRIBUTES if key in axis.attrs}
+    return xr.Variable(axis.dims, axis.values, attrs)
+
+
+def with_thickness(data: xr.Dataset, sources: Iterable[xr.Dataset]) -> xr.Dataset:
+    """With its levels' thickness as a coordinate, from the first of the `sources` to give it."""
+    if (own := Vertical.of(data, data.data_vars)) is None:
+        return data
+    for source in (source for source in sources if own.dim in source.dims):
+        if (thickness := _thickness(source, own.dim)) is not None:
+            rows = source.get_index(own.dim).get_indexer(data.get_index(own.dim))
+            if (rows >= 0).all():
+                return data.assign_coords({THICKNESS: thickness[rows]})
+    return data
+
+
+def _thickness(data: xr.Dataset, dim: str) -> xr.Variable | None:
+    """One that varies, as over partial cells, is averaged over the level at the first time."""
+    variables = data.variables
+    standard = (n for n, v in variables.items() if v.attrs.get("standard_name") == "cell_thickness")
+    found = (*_THICKNESSES, *standard)
+    name = next((n for n in found if n in variables and dim in variables[n].dims), None)
+    bounds = (data[dim].encoding | data[dim].attrs).get("bounds")
+    if name is not None:
+        given = variables[name]
+        first = given.isel({d: 0 for d in given.dims if role_of(data, d) in ("time", "member")})
+        cells = first.transpose(dim, ...).values.reshape(data.sizes[dim], -1).astype(np.float64)
+        known = np.isfinite(cells) & (cells > 0)
+        values = cells.sum(1, where=known) / known.sum(1).clip(min=1)
+    elif bounds in variables and dim in (edges := variables[bounds]).dims:
+        given = variables[dim]
+        values = np.ptp(edges.transpose(dim, ...).values.reshape(data.sizes[dim], -1), axis=1)
+    else:
+        return None
+    attrs = {"long_name": "thickness of each level", "units": stated(given.attrs) or "1"}
+    return xr.Variable(dim, values.astype(np.float64), attrs)
+
+
+def _is_numeric(axis: xr.DataArray) -> bool:
+    return axis.dtype.kind in "fiu"
+
+
+def _remoteness(axis: xr.DataArray, labelled: bool) -> np.ndarray:
+    """Pressure and sigma grow towards the surface. Depths, heights and counts start from it."""
+    if not (labelled and _is_numeric(axis)):
+        # ROMS counts from the sea floor.
+        return np.arange(axis.size) * (-1.0 if axis.name in ("s_rho", "s_w") else 1.0)
+    values, units = axis.values.astype(np.float64), stated(axis.attrs)
+    standard = str(axis.attrs.get("standard_name", ""))
+    if re.match("sea_|ocean_|depth|height|altitude", standard) or units in ("dbar", "decibar"):
+        return np.abs(values)
+    named = any(re.fullmatch(_DOWN_TO_GROUND, text.lower()) for text in (standard, str(axis.name)))
+    pressure = units is not None and find_conversion(units, "Pa") is not None
+    bare = units is None and axis.name in ("level", "lev") and set(values) <= _STANDARD_PRESSURES
+    return -values if named or pressure or bare else np.abs(values)
