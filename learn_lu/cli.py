@@ -154,7 +154,7 @@ def _subcommand() -> None:
     inspect = commands.add_parser("inspect", description="Show what is understood of data files.")
     inspect.add_argument("files", nargs="+", help="files, globs, folders or a Zarr URL")
     inspect.add_argument("--variables", nargs="+")
-    inspect.add_argument("--level")
+    inspect.add_argument("--level", type=_levels, help="one, or several as in 850,500")
     inspect.add_argument("--member")
     sweep = commands.add_parser("compare", description="One table and one page for a sweep.")
     sweep.add_argument("folder", type=Path, help="the sweep's output folder")
@@ -179,6 +179,10 @@ def _subcommand() -> None:
         usual = default_settings(Split, "split"), default_settings(Ensemble, "ensemble")
         source = files[0] if len(files) == 1 else files
         print(describe(source, **options, plan=partial(first_run, *usual)))
+
+
+def _levels(text: str) -> str | list[str]:
+    return text.strip("[]").split(",") if "," in text else text
 
 
 def _explain_setting(error: Exception) -> str:

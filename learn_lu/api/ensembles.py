@@ -76,7 +76,7 @@ def run_ensemble(
     """
     stored, data = None if noise is None else noise_file.as_noise(noise), _open_initial(initial)
     if tensors is None and model == "persistence":
-        tensors = _all_scalars(data)
+        tensors = _all_scalars(data, stored)
     dynamics, edges = model_for(tensors, model), Edges(periodic, walls, open_edges)
     if stored is None:
         given = Fields.of(data, dynamics, edges, None)
@@ -134,8 +134,9 @@ class _Plan:
         size = count(members, "members") if member is None else starts.pop(member)
         if len(starts) > 1 or any(role_of(given.data, d) not in ("time", None) for d in starts):
             raise InputError(
-                f"Expected an initial state over time, member and {given.layout.dims} at most, but "
-                f"it is over {list(given.named.dims)}. Select one entry of any other dimension."
+                f"Expected an initial state over time, member and {tuple(given.layout.sizes)} at "
+                f"most, but it is over {list(given.named.dims)}. Select one entry of any other "
+                "dimension."
             )
         valid = timing_of(given.named, interval, "the initial state").valid
         time = None if valid is None else valid.variable
@@ -212,10 +213,18 @@ def _interval(interval: Any, noise: xr.Dataset | None, given: Fields, units: str
     return None
 
 
-def _all_scalars(data: xr.Dataset) -> dict[str, str]:
+def _all_scalars(data: xr.Dataset, noise: xr.Dataset | None) -> dict[str, str]:
     """The variables over the most dimensions, which leaves out bounds, masks and the like."""
     most = max((array.ndim for array in data.data_vars.values()), default=0)
-    names = (str(name) for name, array in data.data_vars.items() if array.ndim == most)
+    names = [str(name) for name, array in data.data_vars.items() if array.ndim == most]
+    surface = [] if noise is None else noise_file.surface_fields(noise)
+    dims = {dim for name in names for dim in data[name].dims}
+    flat = {dim for dim in dims if dim == "z" or role_of(data, dim) != "z"}
+    # Only what varies in time can be told from a mask.
+    timed = any(role_of(data, dim) in ("time", "member") for dim in flat)
+    for name, array in data.data_vars.items():
+        if name in surface or (timed and flat != dims and set(array.dims) == flat):
+            names.append(str(name))
     return {name: "scalar" for name in names if not name.startswith(LAST_ERROR)}
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.maps_file import in_length_units
+from learn_lu.formats.pairs_file import state_size
 from learn_lu.geometry.tensors import Schema
 from learn_lu.limits import require_memory
 from learn_lu.models.base import Model
@@ -23,6 +24,7 @@ from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source
 from learn_lu.reading.vectors import with_stated_frames
+from learn_lu.reading.vertical import Vertical, with_thickness
 from learn_lu.steps.applying import with_land_of_noise
 
 log = logging.getLogger(__name__)
@@ -52,6 +54,7 @@ class Fields:
         schema = model.schema(layout.grid)
         named = with_stated_frames(select(data, schema.names, layout=layout), schema)
         named = fields_without_sentinels(named, layout.dims)
+        layout = layout.with_levels(with_thickness(named, [data]), schema.names)
         layout = layout.with_vectors(schema, {name: named[name].attrs for name in schema.names})
         return Fields(data, named, model, schema, layout.with_land_of(named))
 
@@ -65,6 +68,7 @@ class Fields:
         """The displacements themselves as fields."""
         data = displacements(maps)
         layout = Layout.of(data, edges, len(data.data_vars))
+        layout = layout.with_levels(data, layout.displacement_names)
         data = in_length_units(data, layout)
         scalars = Persistence(dict.fromkeys(map(str, data.data_vars), "scalar"))
         return Fields(data, data, scalars, scalars.schema(layout.grid), layout.with_land_of(data))
@@ -82,11 +86,11 @@ class Fields:
         """The batch of these fields, spread over that of `others`."""
         arrays = (array for data in (*others, self.named) for array in data.data_vars.values())
         sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
-        return {dim: size for dim, size in sizes.items() if dim not in self.layout.dims}
+        return {dim: size for dim, size in sizes.items() if dim not in self.layout.sizes}
 
     def nbytes(self, dtype: Any) -> int:
         """The size of one state."""
-        return len(self.names) * math.prod(self.layout.grid.shape) * np.dtype(dtype).itemsize
+        return state_size(self.layout, self.names) * np.dtype(dtype).itemsize
 
     def read(self, batch: Batch, dtype: Any, *, copies: int = 4, gaps: bool = True) -> Tensor:
         """(batch, channel, *space), if memory can hold the `copies` that the work will make.
@@ -119,6 +123,11 @@ class Fields:
                 other = other.isel({dim: index})
         renamed = {old: new for old, new in zip(own.dims, layout.dims, strict=True) if old != new}
         other = other.rename_dims(renamed)
+        if (ours := layout.vertical) and (levels := Vertical.of(other, other.data_vars)):
+            rows = levels.positions(ours, theirs, mine).clip(min=0)
+            labels = [name for name, c in other.coords.items() if levels.dim in c.dims]
+            other = other.drop_vars(labels).isel({levels.dim: rows})
+            other = other if levels.dim == ours.dim else other.rename_dims({levels.dim: ours.dim})
         require_aligned(self.named, other, f"{mine.capitalize()} and {theirs}")
         return other
 
@@ -134,7 +143,7 @@ class Fields:
         named = without_single(
             self.beside(named, "the fields", label, difference=difference), list(batch)
         )
-        if extra := [dim for dim in named.dims if dim not in (*batch, *self.layout.dims)]:
+        if extra := [dim for dim in named.dims if dim not in (*batch, *self.layout.sizes)]:
             raise InputError(
                 f"{label} varies over {extra}, but the fields do not. Select one entry, or give "
                 "the fields that dimension too."

@@ -47,7 +47,8 @@ def fit_noise(
 ) -> NoiseDataset:
     """The drift a, the modes e_i and their correlation times, from maps over time.
 
-    a = mean(d) / Δ, and Δ Σ e_i e_iᵀ is the covariance of d, by area-weighted EOFs.
+    a = mean(d) / Δ, and Δ Σ e_i e_iᵀ is the covariance of d, by area-weighted EOFs. Maps on levels
+    give one noise for them all, weighted by any `level_thickness`.
 
     Args:
         maps: `dx`, `dy` (and `dz`) over time, as from `estimate_maps`.

@@ -1,8 +1,8 @@
 """Perturb an ensemble once, as a filter does between its forecast and its analysis."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -13,12 +13,15 @@ from torch import Tensor
 
 from learn_lu.api.arguments import duration, model_for, seed_from
 from learn_lu.api.fields import Batch, Fields, precision
-from learn_lu.api.sea_floor import within_own_land
 from learn_lu.assimilation.position_inflation import inflate_positions
 from learn_lu.ensemble.forecasts import WORKING_COPIES
+from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import InputError
 from learn_lu.formats import noise_file
+from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.kernels.devices import choose_device
@@ -30,6 +33,7 @@ from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import time_of_day
 from learn_lu.reading.valid_time import timing_of
+from learn_lu.reading.vertical import Vertical
 from learn_lu.steps.applying import daily_cycle_for, time_units_of
 from learn_lu.steps.noise import perturbation_from
 
@@ -62,8 +66,9 @@ def inflate(
 ) -> xr.Dataset:
     """Pull each member back by its own random map x + a dt + Σ e_i Δη_i.
 
-    Any other dimension, such as levels, shares the member's random numbers, and so its map unless
-    that depends on the flow. Each level keeps its own land.
+    A noise with levels gives each its own map. Otherwise the levels, like any other dimension,
+    share the member's random numbers, and so its map unless that depends on the flow. Each level
+    keeps its own land, and surface fields move with the level nearest the surface.
 
     Args:
         ensemble: Fields with a dimension `member`.
@@ -90,78 +95,93 @@ def inflate(
         )
     stored, data = noise_file.as_noise(noise), open_any(ensemble)
     edges = Edges(periodic, walls, open_edges)
-    whole = Fields.for_noise(data, model_for(tensors, model), edges, stored)
-    chosen, how = seed_from(seed), {"scheme": scheme, "on_fold": on_fold}
+    given = Fields.for_noise(data, model_for(tensors, model), edges, stored)
     if last_error is None and memory is not False:
-        last_error = _last_perturbation(whole)
+        last_error = _last_perturbation(given)
+    batch, dtype = _members_last(given), precision(given.named)
+    member, size = list(batch.items())[-1]
+    state = given.read(batch, dtype, copies=WORKING_COPIES).to(choose_device(device))
+    interval = float(stored.attrs["interval"])
+    step = interval if dt is None else duration(dt, "dt", zero=True, units=time_units_of(stored))
+    clock = _clock(given.named, stored, batch, state)
+    began = None if clock is None else (clock - step) % DAY
+    chosen, folds = seed_from(seed), Folds(on_fold)
 
-    def inflated(given: Fields, pick: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
-        cycle = daily_cycle_for(stored, given.attributes, given.layout)
-        batch = _members_last(given)
-        member, size = list(batch.items())[-1]
-        state = given.read(batch, precision(given.named), copies=WORKING_COPIES)
-        state = state.to(choose_device(device))
-        alike = _same_maps(stored, whole, given)
-        transport = perturbation_from(alike, given.layout, given.model, state, **how)
+    def beside(fields: Source | None, argument: str, *, difference: bool = False) -> Tensor | None:
+        if fields is None:
+            return None
+        return given.read_beside(fields, argument, batch, dtype, difference=difference).to(state)
+
+    @cache
+    def prepared(grid: Grid) -> tuple[Perturbation, Tensor | None]:
+        """The perturbation and the daily cycle, on the whole grid or on one level's."""
+        layout = given.layout if grid.levels else given.layout.horizontal(grid)
+        noise = _same_maps(stored, given.layout.grid, grid)
+        transport = perturbation_from(noise, layout, given.model, state, scheme=scheme)
         random = transport.noise
-        step = (
-            random.interval
-            if dt is None
-            else duration(dt, "dt", zero=True, units=time_units_of(stored))
-        )
+        if random.hybrid and memory is False and 0 < step < interval:
+            # Its short steps count on the memory to add up. Without, each must have more variance.
+            random = random.scaled((interval / step) ** 0.5)
+        cycle = daily_cycle_for(stored, given.attributes, layout)
+        return replace(transport, noise=random, folds=folds), cycle
 
-        clock = _clock(given.named, stored, batch, state)
-        began = None if clock is None else (clock - step) % DAY
+    def inflated(
+        grid: Grid, whole: Tensor, earlier: Tensor | None, error: Tensor | None
+    ) -> Members:
+        transport, cycle = prepared(grid)
 
         def daily(time: Tensor | None) -> Tensor | int:
-            return 0 if cycle is None or time is None else at_time_of_day(cycle.to(state), time)
+            return 0 if cycle is None or time is None else at_time_of_day(cycle.to(whole), time)
 
-        def beside(fields: Source, argument: str, *, difference: bool = False) -> Tensor:
-            dtype, some = precision(given.named), pick(open_any(fields))
-            return given.read_beside(some, argument, batch, dtype, difference=difference).to(state)
-
-        past = _recall(given.data, memory, (size, random.size), state)
-        with_cycle, state = state, state - daily(clock)
-        earlier = None if before is None else beside(before, "before") - daily(began)
+        past = _recall(given.data, memory, (size, transport.noise.size), whole)
+        state, earlier = whole - daily(clock), None if earlier is None else earlier - daily(began)
         if stretch:
-            widening = stretch, given.model, random.grid, transport.folds
-            wider = torch.cat([inflate_positions(group, *widening) for group in state.split(size)])
+            wider = _stretched(state, size, stretch, transport)
             # The network reads the model's change, of which the widening is no part.
             state, earlier = wider, None if earlier is None else earlier + (wider - state)
-        error = None if last_error is None else beside(last_error, "last_error", difference=True)
-        if random.hybrid and memory is False and 0 < step < random.interval:
-            # Its short steps count on the memory to add up. Without, each must have more variance.
-            transport = replace(transport, noise=random.scaled((random.interval / step) ** 0.5))
         members = Members(state, past, began, last_error=error)
-        # Every group of members draws the same numbers, so all levels share a member's map.
+        # Every group of members draws the same numbers, and so shares each member's map.
         draws = GaussianDraws.seeded(chosen, [0] * (len(state) // size), size, state.device)
         if step:
             members = perturb_settled(
                 transport, members, draws, step, centre=centre, before=earlier
             )
-        transport.folds.report()
+        return replace(members, state=transport.bounded(members.state + daily(clock), whole))
 
-        result = given.replaced(transport.bounded(members.state + daily(clock), with_cycle), batch)
-        if memory is not False and members.memory is not None:
-            result[MEMORY] = ((member, MEMORY_DIM), members.memory[:size].cpu().numpy())
-        if memory is not False and members.last_error is not None:
-            carried = given.dataset(members.last_error, batch)
-            result = result.assign(
-                {LAST_ERROR + name: carried[name].variable for name in given.names}
-            )
-        return result
+    known = state, beside(before, "before"), beside(last_error, "last_error", difference=True)
+    # A noise with no levels of its own acts on each alone.
+    joint, grid = Vertical.of(stored, ["a"]) is not None, given.layout.grid
+    layers = Layers(grid) if joint else Layers.of(grid, apart=True)
+    parts = ([None] * len(layers.grids) if x is None else layers.split(x) for x in known)
+    outcomes = [inflated(*arguments) for arguments in zip(layers.grids, *parts, strict=True)]
+    folds.report()
 
-    return within_own_land(
-        whole, inflated, [LAST_ERROR + name for name in whole.names if memory is not False]
-    )
+    result = given.replaced(layers.join([members.state for members in outcomes]), batch)
+    if memory is not False and outcomes[0].memory is not None:
+        result[MEMORY] = ((member, MEMORY_DIM), outcomes[0].memory[:size].cpu().numpy())
+    errors = [members.last_error for members in outcomes if members.last_error is not None]
+    if memory is not False and errors:
+        carried = given.dataset(layers.join(errors), batch)
+        result = result.assign({LAST_ERROR + name: carried[name].variable for name in given.names})
+    return result
 
 
-def _same_maps(noise: xr.Dataset, whole: Fields, part: Fields) -> xr.Dataset:
-    """A noise whose tails are as large on the smaller sea of a `part` as on the `whole`."""
+def _stretched(state: Tensor, size: int, share: float, transport: Perturbation) -> Tensor:
+    """Each group of `size` members on its own, and each level."""
+
+    def widened(grid: Grid, rows: Tensor) -> Tensor:
+        widening = share, transport.model, grid, transport.folds
+        return torch.cat([inflate_positions(group, *widening) for group in rows.split(size)])
+
+    return Layers.of(transport.noise.grid, apart=True).map(widened, state)
+
+
+def _same_maps(noise: xr.Dataset, whole: Grid, part: Grid) -> xr.Dataset:
+    """A noise whose tails are as large on the smaller sea of one level as on the `whole`."""
     tails = [name for name in noise.data_vars if str(name).endswith("tail_amplitude")]
-    if part is whole or not tails:
+    if not tails or np.array_equal(whole.mask, part.mask):
         return noise
-    factor = basis_of(whole.layout.grid).height / basis_of(part.layout.grid).height
+    factor = basis_of(whole).height / basis_of(part).height
     return noise.assign({name: factor * noise[name] for name in tails})
 
 

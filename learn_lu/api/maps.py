@@ -113,14 +113,24 @@ class _Pairs:
     @staticmethod
     def of(given: Fields, truth: xr.Dataset) -> "_Pairs":
         truths = select(truth, given.names, "The truths")
+        # Levels that have the same fields and land need only count as more pairs.
+        land, names = given.layout.land, given.names
+        mixed = len({given.layout.dims_of(name) for name in names}) > 1
+        unlike = given.layout.vertical is not None and (mixed or (land != land[0]).any())
+        given = replace(given, layout=given.layout.horizontal())
         if len(given.layout.dims) < 3:
             named, truths = on_shared_levels(given.named, truths)
             given = replace(given, named=named)
         truths = given.beside(truths_for_maps(given.named, truths), "the forecast", "the truth")
         truths = fields_without_sentinels(truths, given.layout.dims)
-        layout = given.layout.with_land_of(truths)
-        layout = layout.with_more_land(land_of(truths, layout.dims))
-        return _Pairs(given.named, truths, layout, given.batch(truths))
+        layout = given.layout
+        if unlike:
+            layout = layout.with_levels(given.named, given.names).with_land_of(given.named)
+        layout = layout.with_land_of(truths)
+        for name in given.names:
+            space = [dim for dim in layout.sizes if dim in truths[name].dims]
+            layout = layout.with_more_land(land_of(truths[[name]], space))
+        return _Pairs(given.named, truths, layout, replace(given, layout=layout).batch(truths))
 
     @property
     def count(self) -> int:

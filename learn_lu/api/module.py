@@ -13,11 +13,12 @@ from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import InputError
 from learn_lu.formats import noise_file
 from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.maps import can_peek
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
-from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.reading.layout import Edges, Names
 from learn_lu.steps.applying import time_units_of
 
 _REMEMBERED = ("memory", "last_error")
@@ -30,6 +31,10 @@ class LocationPerturbation(nn.Module):
     of the noise's own coordinates. `a` and `e` are parameters, frozen until `requires_grad_()` is
     called. Their axes ascend, whatever the order of the noise's coordinates. On a curvilinear
     grid, they and the state's vectors follow the grid's axes, at the centres of its cells.
+
+    If the noise has levels, a field has a channel for each, in the noise's order: u₀, u₁, v₀, v₁,
+    ps. `channels` lists them as (field, index of the level or None). `surface` names the fields
+    that have no levels; by default, those that had none in training.
 
     The module remembers the noise and the last perturbation from call to call; `reset` starts new
     members. Its `state_dict` holds both, so a restored module goes on bit for bit if it is given
@@ -50,14 +55,24 @@ class LocationPerturbation(nn.Module):
         periodic: Names = None,
         walls: Names = None,
         open_edges: Names = None,
+        surface: Names = None,
     ) -> None:
         super().__init__()
         stored = noise_file.as_noise(noise)
-        drift, edges = stored[["a"]], Edges(periodic, walls, open_edges)
-        layout = Layout.of(drift, edges, stored.sizes["component"]).with_land_of(drift)
+        layout = noise_file.layout_of(stored, Edges(periodic, walls, open_edges))
         dynamics, self._time_units = model_for(tensors, model), time_units_of(stored)
         schema = dynamics.schema(layout.grid)
+        flat = [name for name in noise_file.surface_fields(stored) if name in schema.names]
+        flat = flat if surface is None else [surface] if isinstance(surface, str) else list(surface)
+        if not set(flat) <= set(schema.names):
+            raise InputError(f"`surface` is {flat}, but the fields are {schema.names}.")
+        layout = layout.with_fields({name: name not in flat for name in schema.names})
         self.names, self._layout = schema.names, replace(layout, along_grid=schema.fields)
+        self.channels = layout.channels(self.names, dry=True)
+        #: Where the channels inside lie among the caller's, if those have levels.
+        self._inward = layout.vertical and list(
+            map(self.channels.index, layout.channels(self.names))
+        )
         random = noise_file.decode(stored, self._layout, self.names)
         self.a, self.e = (nn.Parameter(x, requires_grad=False) for x in (random.a, random.e))
         for name in _REMEMBERED:
@@ -90,7 +105,7 @@ class LocationPerturbation(nn.Module):
         step = (
             transport.noise.interval if dt is None else duration(dt, "dt", units=self._time_units)
         )
-        wet = transport.noise.grid.wet > 0
+        wet = Layers.of(transport.noise.grid).wet > 0
 
         def at_sea(fields: Tensor, name: str, land: float) -> Tensor:
             """Land may hold NaN, and a model may divide by it."""
@@ -112,7 +127,11 @@ class LocationPerturbation(nn.Module):
         # Detached, or one call's graph would reach into the backward pass of the next.
         self.last_error = None if members.last_error is None else members.last_error.detach()
         moved = self._layout.for_caller(members.state.where(wet, rows), self.names)
-        return self._reorder(moved, "outward").reshape(state.shape)
+        moved = self._reorder(moved, "outward")
+        if self._inward is not None:
+            index = torch.as_tensor(self._inward, device=state.device)
+            moved = state.reshape(len(moved), -1, *moved.shape[2:]).index_copy(1, index, moved)
+        return moved.reshape(state.shape)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """What is remembered has no shape until it is known, and may be absent."""
@@ -125,7 +144,7 @@ class LocationPerturbation(nn.Module):
 
     def _rows(self, state: Tensor) -> Tensor:
         """(member, channel, *space), in the grid's order."""
-        shape = (len(self.names), *self._layout.shape)
+        shape = (len(self.channels), *self._layout.shape)
         if state.shape[-len(shape) :] != shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"Expected float32 or float64 of a shape ending in {shape}, got {state.dtype} of "
@@ -137,7 +156,7 @@ class LocationPerturbation(nn.Module):
                 raise InputError(
                     f"The noise remembers {len(past)} members, not {len(rows)}. Call reset()."
                 )
-        return self._reorder(rows, "inward")
+        return self._reorder(rows if self._inward is None else rows[:, self._inward], "inward")
 
     def _rows_like(self, state: Tensor, fields: Any, name: str) -> Tensor:
         """`fields` may lack leading axes of `state`, but none of its channels or space."""

@@ -1,6 +1,6 @@
 """Move fields by given maps, and invert those."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,11 +9,12 @@ from torch import Tensor
 
 from learn_lu.api.arguments import model_for
 from learn_lu.api.fields import Fields, displacements, precision
-from learn_lu.api.sea_floor import within_own_land
 from learn_lu.fit.series import CHUNK_VALUES
 from learn_lu.formats.maps_file import in_length_units
 from learn_lu.geometry import pullback as geometry
 from learn_lu.geometry.folds import Folds
+from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers, level_by_level
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.tensors import Schema, Tensors
 from learn_lu.kernels.devices import choose_device
@@ -75,7 +76,7 @@ def invert_maps(
     batch = given.batch()
     d = given.read(batch, precision(given.data), gaps=False)
     grid, place = given.layout.grid, choose_device(device)
-    inverses = [Map(part.to(place), grid).inverse().cpu() for part in d.split(_chunk_size(d))]
+    inverses = [_inverse(part.to(place), grid).cpu() for part in d.split(_chunk_size(d))]
     return given.replaced(torch.cat(inverses), batch)
 
 
@@ -91,34 +92,33 @@ def _move(
     inverse: bool = False,
 ) -> xr.Dataset:
     shifts, place = displacements(maps), choose_device(device)
-    whole = Fields.of(open_any(fields), model, edges, len(shifts.data_vars), shifts)
-    shifts = in_length_units(whole.beside(shifts, "the fields", "the maps"), whole.layout)
+    given = Fields.of(open_any(fields), model, edges, len(shifts.data_vars), shifts)
+    layout = given.layout
+    shifts = in_length_units(given.beside(shifts, "the fields", "the maps"), layout)
+    batch, dtype = given.batch(shifts), precision(given.named, shifts)
+    state = given.read(batch, dtype)
+    d = layout.read(shifts, layout.displacement_names, batch, dtype)
 
-    def work(given: Fields, pick: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
-        layout, own = given.layout, pick(shifts)
-        batch, dtype = given.batch(own), precision(given.named, own)
-        state = given.read(batch, dtype)
-        d = layout.read(own, layout.displacement_names, batch, dtype)
-        moved, size = [], _chunk_size(state)
-        for part, shift in zip(state.split(size), d.split(size), strict=True):
-            by = Map(shift.to(place), layout.grid).inverse() if inverse else shift.to(place)
-            moved.append(_pull(given, part.to(place), by, folds).cpu())
-        return given.replaced(torch.cat(moved), batch)
-
-    result = within_own_land(whole, work)
+    moved, size, pull = [], _chunk_size(state), partial(_pull, model, folds)
+    for part, shift in zip(state.split(size), d.split(size), strict=True):
+        by = _inverse(shift.to(place), layout.grid) if inverse else shift.to(place)
+        moved.append(Layers.of(layout.grid).map(pull, part.to(place), vectors=[by]).cpu())
     folds.report()
-    coords = {name: c.variable for name, c in shifts.coords.items() if name not in whole.data}
-    return result.assign_coords(coords)
+    coords = {name: c.variable for name, c in shifts.coords.items() if name not in given.data}
+    return given.replaced(torch.cat(moved), batch).assign_coords(coords)
 
 
-def _pull(given: Fields, state: Tensor, d: Tensor, folds: Folds) -> Tensor:
-    grid = given.layout.grid
+@level_by_level
+def _inverse(d: Tensor, grid: Grid) -> Tensor:
+    return Map(d, grid).inverse()
 
+
+def _pull(model: Model, folds: Folds, grid: Grid, state: Tensor, d: Tensor) -> Tensor:
     def operation(fields: Tensor, schema: Schema) -> Tensor:
         return geometry.pullback(fields, d, schema, grid, folds)
 
     while True:
-        moved = given.model.move(state, grid, operation)
+        moved = model.move(state, grid, operation)
         if not folds.replan():
             return moved
 

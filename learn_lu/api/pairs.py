@@ -20,10 +20,12 @@ from learn_lu.fit.descent import Progress
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.formats.stores import check_format, open_ours
 from learn_lu.formats.temporary import TemporaryFolder
+from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
 from learn_lu.reading.layout import Names
+from learn_lu.reading.selection import Level
 from learn_lu.reading.sources import Source
 from learn_lu.reading.steps import time_units
 from learn_lu.steps.applying import model_in_units
@@ -44,7 +46,7 @@ def make_pairs(
     model: Any = "persistence",
     tensors: Tensors | None = None,
     variables: str | Iterable[str] | None = None,
-    level: float | str | None = None,
+    level: Level = None,
     member: int | str | None = None,
     validation_start: Any = None,
     test_start: Any = None,
@@ -70,7 +72,8 @@ def make_pairs(
             options that the command gives it. A dict holds the keys under `model`.
         tensors: The fields to use, with their types. By default all, as scalars.
         variables: The fields to use, if `tensors` names only some. The others are scalars.
-        level, member: As in `open_data`, for whichever of `truth` and `forecasts` has them.
+        level, member: As in `open_data`, for whichever of `truth` and `forecasts` has them. By
+            default all levels are read, and each gets its own maps.
         validation_start, test_start: Where these periods begin. Training comes first.
         validation, test: Otherwise, their shares of all times; by default a fifth each.
         interval: The forecast length, such as "12h". By default, the step of `truth`.
@@ -148,7 +151,7 @@ def model_of(pairs: PairsStore, model: Any, runtime: Runtime) -> Model:
     again = Forecaster(built, pairs.grid, pairs.interval).advance(every.initial[first])
     observed = 1 if every.observed is None else every.observed[first]
     apart, error, size = (
-        pairs.grid.mean(observed * x.abs()).mean(0)
+        Layers.of(pairs.grid).mean(observed * x.abs()).mean(0)
         for x in (again - every.forecast[first], every.errors()[first], pairs.raw("truth", first))
     )
     if (apart > _OTHER_MODEL * error + 100 * torch.finfo(size.dtype).eps * size).any():

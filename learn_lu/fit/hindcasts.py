@@ -15,6 +15,7 @@ from learn_lu.fit.checkpoints import once
 from learn_lu.fit.processes import shared_sum
 from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY
 from learn_lu.verify.scales import by_scale
@@ -80,7 +81,7 @@ class Pairs:
     def as_unit(self, sizes: Tensor, grid: Grid) -> Tensor:
         """Errors' `sizes` (..., channel), kept above the fields' round-off so as to divide by."""
         like = self.truth[[0]][0]
-        rounding = 100 * torch.finfo(like.dtype).eps * grid.mean(like.abs())
+        rounding = 100 * torch.finfo(like.dtype).eps * Layers.of(grid).mean(like.abs())
         return sizes.maximum(rounding).clamp(min=1e-30)
 
     def members(self, rows: np.ndarray, count: int, interval: float) -> Members:
@@ -212,6 +213,8 @@ class Hindcasts:
             with locating_errors(step=lead + 1):
                 return forecaster.step(members, draws, added)
 
+        layers = Layers.of(grid).like(members.state)
+
         def crps(errors: Tensor) -> Tensor:
             return fair_crps(errors, torch.zeros_like(errors[:, 0]))
 
@@ -228,12 +231,12 @@ class Hindcasts:
             mean = errors.mean(1, keepdim=True)
             variance = (errors - mean).square().sum(1) / max(count - 1, 1)
             found = list(
-                grid.mean(torch.stack([crps(errors), mean[:, 0].square(), variance])).sum(1)
+                layers.mean(torch.stack([crps(errors), mean[:, 0].square(), variance])).sum(1)
             )
             remainder = 0 * members.state if members.remainder is None else members.remainder
-            found.append(grid.mean(remainder.abs()).sum(0) / (count * self.reference[0]))
+            found.append(layers.mean(remainder.abs()).sum(0) / (count * self.reference[0]))
             for band, weights in (
-                by_scale((errors * grid.wet).flatten(0, 1), grid) if scales else ()
+                by_scale((errors * layers.wet).flatten(0, 1), grid) if scales else ()
             ):
                 found.append((crps(band.unflatten(0, (-1, count))) * weights).sum((0, *grid.dims)))
             results.append(torch.stack(found))
@@ -244,4 +247,4 @@ def _values(states: Tensor, perturbation: Perturbation | None) -> int:
     """The size of `states`, or what a U-Net makes of them, which is many times as much."""
     if perturbation is None or perturbation.noise.hybrid is None:
         return states.numel()
-    return 16 * states[:, 0].numel()
+    return 16 * perturbation.noise.input_layers.depth * states[:, 0].numel()

@@ -284,10 +284,10 @@ def _require_same_layers(data: xr.Dataset, layout: Layout, inputs: Sequence[str]
     assert own is not None
     wet = data["a"].notnull().any([dim for dim in data["a"].dims if dim != own.dim]).values
     if wet.sum() != len(layout.vertical.inward):
+        given = layout.vertical.axis.values[layout.vertical.inward]
         raise InputError(
-            f"The noise joins the levels {listing(own.axis.values[wet])}, but the fields have values "
-            f"on {listing(layout.vertical.axis.values[layout.vertical.inward])} alone. Give them all, "
-            "or train the noise on these."
+            f"The noise joins the levels {listing(own.axis.values[wet])}, but the fields have "
+            f"values on {listing(given)} alone. Give them all, or train the noise on these."
         )
     for name in inputs:
         if (flat := layout.dims_of(name) == layout.dims) != (name in surface_fields(data)):

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from learn_lu.reading.selection import as_typed
+
 # A spreadsheet runs a cell that starts with one of these. An apostrophe in front stops that.
 _ACTIVE = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -29,8 +31,19 @@ def write_scores(table: pd.DataFrame, path: Path) -> None:
 
 def read_scores(path: Path) -> pd.DataFrame:
     """The table as it was before it was written."""
-    text = dict.fromkeys(["method", "variable", "metric"], lambda cell: cell.removeprefix("'"))
-    return pd.read_csv(path, converters=text)
+    columns = ["method", "variable", "level", "metric"]
+    table = pd.read_csv(
+        path, converters=dict.fromkeys(columns, lambda cell: cell.removeprefix("'"))
+    )
+    return table.assign(level=level_column(table["level"])) if "level" in table else table
+
+
+def level_column(texts: pd.Series) -> pd.Series:
+    """Numbers, unless the levels are names. A row that has no level gets NaN."""
+    levels = texts.mask(texts == "")
+    numbers = pd.to_numeric(levels, errors="coerce").astype(float)
+    known = levels.notna()
+    return numbers if list(map(as_typed, numbers[known])) == list(levels[known]) else levels
 
 
 def _inert(cell: Any) -> Any:

@@ -138,6 +138,15 @@ class Layout:
         """The same levels for another state, whose fields are on them or at the surface."""
         return self if self.vertical is None else self._stacked(self.vertical, self.sea(), layered)
 
+    def with_remoteness(self, remoteness: np.ndarray) -> "Layout":
+        """With its surface at the least of these, of which there is one for each level inside."""
+        assert self.vertical is not None
+        assert self.grid.levels is not None
+        vertical = replace(self.vertical, remoteness=self.vertical.outward(remoteness, 0, np.inf))
+        if vertical.surface == self.vertical.surface:
+            return self
+        return self._stacked(vertical, self.sea(), self.grid.levels.fields)
+
     def on_grid_of(self, other: "Layout", mine: str, theirs: str) -> "Layout":
         """To read from these coordinates for the `other`, with its land, levels and fields."""
         self.require_same(other, mine, theirs)
@@ -261,9 +270,14 @@ class Layout:
     def layers(self, names: Sequence[str]) -> Layers:
         return Layers.of(self.grid, names)
 
-    def channels(self, names: Sequence[str]) -> list[tuple[str, int | None]]:
-        """The field of each channel, and the caller's index of its level if it has one."""
-        inward = [] if self.vertical is None else self.vertical.inward.tolist()
+    def channels(self, names: Sequence[str], *, dry: bool = False) -> list[tuple[str, int | None]]:
+        """The field of each channel, and the caller's index of its level if it has one.
+
+        With `dry`, all the caller's levels are listed, in the caller's order.
+        """
+        inward: Any = []
+        if self.vertical is not None:
+            inward = range(self.vertical.size) if dry else self.vertical.inward.tolist()
         each = ((name, inward if self.dims_of(name) != self.dims else [None]) for name in names)
         return [(name, level) for name, levels in each for level in levels]
 

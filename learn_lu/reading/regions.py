@@ -23,7 +23,7 @@ _ROUNDING = 1e-4
 def on_named_grid(array: xr.DataArray) -> xr.DataArray:
     """`array` over (time, lat, lon) or (time, y, x), with monotonic coordinates and no others.
 
-    Dimensions of leads and levels are kept, after `time`. So are the positions and sizes of cells that vary.
+    Leads and levels are kept, after `time`. So are the positions and sizes of cells that vary.
     """
     axes = find_axes(array)
     names = ("lat", "lon") if axes.spherical else ("y", "x")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from learn_lu.reading.coverage import Coverage
 from learn_lu.reading.layout import Layout
 from learn_lu.reading.opening import assemble, chosen_names, gather, open_centred
 from learn_lu.reading.regions import is_full_circle
-from learn_lu.reading.selection import Choice, as_typed, listing, options
+from learn_lu.reading.selection import Choice, Level, as_typed, listing, options
 from learn_lu.reading.sources import Source
 from learn_lu.reading.spacing import is_even
 from learn_lu.reading.steps import follows
 from learn_lu.reading.times import MONTH, calendar_of, format_span, format_time, usual_interval
 from learn_lu.reading.vectors import stated_frame
+from learn_lu.reading.vertical import Vertical, with_thickness
+from learn_lu.units import stated
 
 # Looking at years of data should take seconds, so larger archives are sampled.
 _SCAN_BYTES = 256 * 2**20
@@ -37,13 +40,13 @@ def describe(
     source: Source,
     *,
     variables: str | Iterable[str] | None = None,
-    level: float | str | None = None,
+    level: Level = None,
     member: int | str | None = None,
     plan: Planner | None = None,
 ) -> str:
     """The variables, grid and times of `source`, and a command to start from or why none runs.
 
-    Where a level or member must be chosen and is not, the first is described. Variables that
+    Where a member must be chosen and is not, the first is described. Variables that
     cannot be read together with the first are listed with the reason, unless they were asked for.
     """
     parts = open_centred(source, variables)
@@ -53,7 +56,7 @@ def describe(
     if variables is None:
         arrays, skipped = _compatible(arrays, given)
     choices = _choices(arrays, given)
-    data = assemble(arrays, **choices)
+    data = with_thickness(assemble(arrays, **choices), (part.data for part in parts))
     steps = _steps_to_scan(data)
     scans = {str(n): Coverage.of(a.isel(time=steps), a.dims[1:]) for n, a in data.data_vars.items()}
 
@@ -67,6 +70,8 @@ def describe(
     if steps.size < data.sizes["time"]:
         rows.append(("Sampled", f"values were read at {steps.size} of {data.sizes['time']} times"))
     rows += [row for key in _CHOICES for row in _choice_rows(arrays, key, choices[key])]
+
+    rows += _vertical_rows(data)
 
     names = list(scans)
     if variables is None:
@@ -85,7 +90,9 @@ def describe(
     usable = np.ones(data.sizes["time"], bool)
     usable[steps] = np.all([scans[name].usable for name in names], 0)
     try:
-        Layout.of(data).with_more_land(np.any([scans[name].land for name in names], 0))
+        layout = Layout.of(data, ndim=2).with_levels(data, names)
+        for name in names:
+            layout = layout.with_more_land(scans[name].land)
         settings |= plan(data[names], usable) if plan else {}
     except InputError as error:
         return _table([*rows, ("Cannot run", str(error))])
@@ -96,7 +103,7 @@ def _sharing_cells(names: Sequence[str], scans: dict[str, Coverage]) -> list[str
     """Without those that have no cell in common with the ones before, as soil has none with sea."""
     kept: list[str] = []
     for name in names:
-        if not np.any([scans[other].land for other in (*kept, name)], 0).all():
+        if not reduce(np.logical_or, (scans[other].land for other in (*kept, name))).all():
             kept.append(name)
     return kept or list(names)
 
@@ -109,18 +116,15 @@ def _axes(arrays: Sequence[xr.DataArray], key: Any) -> list[xr.DataArray]:
 
 
 def _choices(arrays: Sequence[xr.DataArray], given: dict[str, Any]) -> dict[str, Any]:
-    """The user's level and member, or the first where one is needed."""
-    choices = dict(given)
-    for key in _CHOICES:
-        several = [axis for axis in _axes(arrays, key) if axis.size > 1]
-        if given[key] is None and several:
-            first = several[0].values[0]
-            text = as_typed(first)
-            if several[0].dtype.kind not in "fiu":
-                choices[key] = text
-            else:
-                choices[key] = int(text) if float(first).is_integer() else float(text)
-    return choices
+    """The user's levels and member, or the first member where one is needed."""
+    several = [axis for axis in _axes(arrays, "member") if axis.size > 1]
+    if given["member"] is not None or not several:
+        return given
+    first = several[0].values[0]
+    text: Any = as_typed(first)
+    if several[0].dtype.kind in "fiu":
+        text = int(text) if float(first).is_integer() else float(text)
+    return given | {"member": text}
 
 
 def _compatible(
@@ -190,7 +194,7 @@ def _unused_rows(
 def _curvilinear_rows(data: xr.Dataset) -> list[Row]:
     rows = [("Grid", f"{data.sizes['y']} × {data.sizes['x']}, curvilinear")]
     try:
-        layout = Layout.of(data).with_land_of(data.isel(time=[0]))
+        layout = Layout.of(data, ndim=2).with_land_of(data.isel(time=[0]))
     except InputError:
         return rows
     grid = layout.grid
@@ -301,9 +305,22 @@ def _choice_rows(arrays: Sequence[xr.DataArray], key: Choice, chosen: Any) -> li
         text = f"{axis.name}: {listing(np.atleast_1d(axis.values))}"
         text += "" if units == "1" else f" {units}"
         if axis.size > 1:
-            text += f". Described: {as_typed(chosen)}; choose with data.{key}"
+            described = "all" if chosen is None else listing(np.atleast_1d(chosen))
+            text += f". Described: {described}; choose with data.{key}"
         rows.append((f"{key.title()}s", text))
     return rows
+
+
+def _vertical_rows(data: xr.Dataset) -> list[Row]:
+    if (vertical := Vertical.of(data, data.data_vars)) is None:
+        return []
+    surface = as_typed(vertical.axis.values[vertical.inward[vertical.surface]])
+    flat = [name for name, array in data.data_vars.items() if vertical.dim not in array.dims]
+    moving = f", which moves {listing(flat)} too" if flat else ""
+    thickness = "not given, so the levels count alike"
+    if (given := vertical.thickness) is not None:
+        thickness = f"{listing(given.values, 8)} {stated(given.attrs) or ''}".rstrip()
+    return [("Surface", f"{vertical.dim} {surface}{moving}"), ("Thickness", thickness)]
 
 
 def _path(source: Source) -> str | list[str]:

@@ -105,9 +105,8 @@ class Vertical:
     def following(self, other: "Vertical", mine: str, theirs: str) -> "Vertical":
         """With the `other`'s levels inside, in its order, and with its surface."""
         inward = self.positions(other, mine, theirs)[other.inward]
-        remoteness = np.full(self.size, np.inf)
-        remoteness[inward] = other.remoteness[other.inward]
-        return replace(self, inward=inward, remoteness=remoteness)
+        alike = replace(self, inward=inward)
+        return replace(alike, remoteness=alike.outward(other.remoteness[other.inward], 0, np.inf))
 
     def outward(self, values: np.ndarray, axis: int, fill: Any = np.nan) -> np.ndarray:
         """From the levels inside to the caller's, along `axis`."""

@@ -116,7 +116,7 @@ def _job(path: Path) -> _Job | None:
 
 def _labelled(job: _Job, varied: list[str]) -> pd.DataFrame:
     labels = {"job": int(job.name)} | {key: job.settings.get(key, "") for key in varied}
-    rows = [*job.table.itertuples(index=False), *job.validation.rows()]
+    rows = [*job.table.to_dict("records"), *(row._asdict() for row in job.validation.rows())]
     table = pd.DataFrame(rows, columns=job.table.columns)
     return pd.DataFrame(labels, table.index, dtype=object).join(table)
 

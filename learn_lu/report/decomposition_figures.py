@@ -52,10 +52,11 @@ def error_by_region(run: Run) -> Picture | None:
     figure, panels = domain.panels(2 * len(names), 2, bars=False)
     for row, name in enumerate(names):
         split = run.diagnostics["error_split_by_region"].sel(variable=name)
-        values = np.nan_to_num(run.layout.arrange(split.values))
-        position, amplitude = run.section(
-            basis_of(grid).smooth(torch.tensor(values), width).numpy()
-        )
+        values = run.layout.arrange(split.values)
+        sea = np.isfinite(values[0])
+        own = grid if grid.levels is None or not sea.any() else grid.with_mask(sea)
+        smooth = basis_of(own).smooth(torch.tensor(np.nan_to_num(values)), width).numpy()
+        position, amplitude = run.section(np.where(own.mask, smooth, np.nan))
         whole = (position + amplitude).clip(min=0)
         share = np.nan_to_num(share_of(position, whole))
         sizes = np.sqrt([share * whole, (1 - share) * whole])

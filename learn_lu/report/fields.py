@@ -18,26 +18,27 @@ def displacement(run: Run) -> Picture | None:
         return None
     domain, pairs = MapPanels(run.layout), run.pairs
     first, stop = pairs.span("test")
-    explained = run.maps["explained"][first:stop].values
+    names = run.drawn[: 1 if domain.aspect < 0.7 else 2]
+    explained = run.at_level(run.maps["explained"], names[0])[first:stop].values
     row = first + int(np.argsort(explained, kind="stable")[len(explained) // 2])
     truth, forecast = (pairs.series(role)[np.array([row])][0] for role in ("truth", "forecast"))
-    errors = run.section((forecast - truth).numpy())
-    moves = -np.stack(
-        [run.plane(run.maps[d].isel(time=row)) for d in run.layout.displacement_names]
+    errors = run.section(np.where(run.layout.sea(pairs.names), (forecast - truth).numpy(), np.nan))
+    maps = run.maps.isel(time=row)
+    unit, units = (
+        (1000, "km") if run.layout.spherical else (1, shortened(run.layout.length_units, 16))
     )
-    units = shortened(run.layout.length_units, 16)
-    if run.layout.spherical:
-        moves, units = moves / 1000, "km"
-    names = run.drawn[: 1 if domain.aspect < 0.7 else 2]
+
     figure, panels = domain.panels(len(names), 2, bars=True)
     shares = []
     for axes, name in zip(panels, names, strict=True):
-        error = errors[pairs.names.index(name)]
+        error = errors[pairs.labels.index(name)]
+        moves = -np.stack([run.plane(maps[d], name) for d in run.layout.displacement_names]) / unit
         image = domain.shade(axes, error, _SIGNED, about_zero(error))
         colour_bar(image, run.label("forecast − truth", name))
         domain.arrows(axes, moves, largest(_length(moves), 0.95), units)
         axes.set_title(shortened(name, 40))
-        share = float(run.maps["explained_by_field"][row, pairs.names.index(name)])
+        field = pairs.names.index(run.channels[name][0])
+        share = float(run.at_level(maps["explained_by_field"], name)[field])
         shares.append(f"{share:z.0%} in {printable(name)}")
     when = run.moment(pairs.time.values[row])
     cycle = "" if pairs.cycle is None else ", less the mean daily cycle"
@@ -66,7 +67,7 @@ def drift(run: Run) -> Picture:
         caption += " This is the steady part alone: a network adds one that depends on the flow."
     if "daily_drift" in run.noise:
         caption += " The part that follows the time of day is not drawn."
-    return Picture(figure, "The drift a", caption)
+    return Picture(figure, "The drift a", caption + run.where())
 
 
 def modes(run: Run) -> Picture | None:
@@ -96,17 +97,17 @@ def modes(run: Run) -> Picture | None:
         caption += " They are zero everywhere."
     if "tail_amplitude" in run.noise:
         caption += " A spectral tail, not drawn, carries the variance that the modes miss."
-    return Picture(figure, "The leading modes eᵢ", caption)
+    return Picture(figure, "The leading modes eᵢ", caption + run.where())
 
 
 def members(run: Run) -> Picture:
     domain, pairs = MapPanels(run.layout), run.pairs
     name, lead = run.drawn[0], run.scores.leads[-1]
-    start = run.ensemble["start"][:1]
+    start, own = run.ensemble["start"][:1], run.channels[name][0]
     row = int(steps.find_later(pairs.data["start"], start, 0, pairs.interval)[0]) + lead - 1
-    truth = run.plane(pairs.data[name].sel(role="truth").isel(time=row))
+    truth = run.plane(pairs.data[own].sel(role="truth").isel(time=row), name)
     shown = slice(2 if domain.aspect < 0.7 else 3)
-    some = run.plane(run.ensemble[name].sel(lead=lead).isel(start=0, member=shown))
+    some = run.plane(run.ensemble[own].sel(lead=lead).isel(start=0, member=shown), name)
     states = np.concatenate([truth[None], some])
     titles = ["truth", *(f"member {index}" for index in range(len(some)))]
     rows = [(states, _FIELD, whole_range(states), shortened(name, 14))]
@@ -115,7 +116,8 @@ def members(run: Run) -> Picture:
         f"{run.moment(start.values[0])}: {len(some)} of {run.ensemble.sizes['member']} members."
     )
     if run.deterministic is not None:
-        changes = states - run.plane(run.deterministic[name].sel(lead=lead).isel(start=0, member=0))
+        plain = run.deterministic[own].sel(lead=lead).isel(start=0, member=0)
+        changes = states - run.plane(plain, name)
         rows.append((changes, _SIGNED, about_zero(changes), "departure"))
         caption += (
             " The lower row is each one's departure from the deterministic forecast. In a good "

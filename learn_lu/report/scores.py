@@ -6,15 +6,22 @@ from collections.abc import Sequence
 import pandas as pd
 
 from learn_lu.fit.methods import OURS
+from learn_lu.reading.vertical import channel_label
 
 CALIBRATED = (0.8, 1.2)
 Case = tuple[str, int]
 
 
 class Scores:
-    """Methods and variables keep the table's order. A score that is absent is NaN."""
+    """Methods and variables keep the table's order. A score that is absent is NaN.
+
+    Each level of a field counts as a variable.
+    """
 
     def __init__(self, table: pd.DataFrame) -> None:
+        if "level" in table:
+            levels = (None if pd.isna(level) else level for level in table["level"])
+            table = table.assign(variable=list(map(channel_label, table["variable"], levels)))
         self._rows = {
             (row.method, row.variable, row.lead, row.metric): (row.value, row.lower, row.upper)
             for row in table.itertuples()

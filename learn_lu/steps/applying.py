@@ -10,7 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.formats.noise_file import daily_cycle_of
+from learn_lu.formats.noise_file import daily_cycle_of, layout_of
 from learn_lu.models.base import Model
 from learn_lu.reading.layout import Layout
 from learn_lu.reading.own_axes import OwnAxes
@@ -69,21 +69,28 @@ def daily_cycle_for(noise: xr.Dataset, fields: Attributes, layout: Layout) -> Te
     """The stored daily cycle in the fields' units. Refuses fields that the noise cannot serve."""
     scales = [change.scale for change in field_conversions(noise, fields)]
     cycle = daily_cycle_of(noise, list(fields), layout)
+    scales = layout.layers(list(fields)).per_channel(scales)
     return None if cycle is None else cycle * layout.grid.broadcast(cycle.new_tensor(scales))
 
 
 def with_land_of_noise(layout: Layout, noise: xr.Dataset) -> Layout:
     """The noise knows nothing of its own land, so fields that have values there keep them."""
-    own = Layout.of(noise[["a"]], ndim=len(layout.dims))
+    own = layout_of(noise, ndim=len(layout.dims))
     own.require_same(layout, "the noise", "the fields")
-    lacking = noise["a"].isnull().all("component") & noise["e"].isnull().all(["mode", "component"])
-    land = own.arrange(lacking.transpose(*own.dims).values) & layout.grid.mask
+    lacking = own.arrange(own.land.values)
+    if own.vertical is not None:
+        matched = own.on_grid_of(layout, "the noise", "the fields").vertical
+        assert matched is not None
+        lacking = lacking[matched.inward]
+        # The fields' coordinate may have lost the attributes that say which way is up.
+        layout = layout.with_remoteness(own.vertical.remoteness[matched.inward])
+    land = lacking & layout.sea()
     if not land.any():
         return layout
-    if np.array_equal(land, layout.grid.mask):
+    if np.array_equal(land, layout.sea()):
         raise InputError("The noise has values only where the fields have none. Fit it again.")
     log.warning("%d cells have values but are land to the noise, and are left alone.", land.sum())
-    return layout.with_mask(layout.grid.mask & ~land)
+    return layout.with_mask(layout.sea() & ~land)
 
 
 def _units_of(fields: Attributes) -> dict[str, str | None]:

@@ -1,6 +1,6 @@
 """Forecasts that the user's own model made, in place of a model that we can run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,13 @@ class Archive:
             )
         frame = xr.Dataset({n: ((), 0, a) for n, a in record.fields.items()}, record.layout.coords)
         data = in_units_of(data.sel(lead=leads), frame, *_LABELS)
-        own = Layout.of(data)
-        own.require_same(record.layout, *_LABELS)
+        own = Layout.of(data, ndim=2).with_levels(data, names)
+        for name in (n for n in names if len(own.dims_of(n)) != len(record.layout.dims_of(n))):
+            raise InputError(
+                f"{name!r} has several levels in only one of data.forecasts and data.path. Choose "
+                "those that both have with data.level."
+            )
+        own = own.on_grid_of(record.layout, *_LABELS)
         rows = find_later(data["time"], record.time, 0, interval)
         if (rows < 0).all():
             raise InputError(
@@ -59,7 +64,7 @@ class Archive:
             )
         # Only the forecasts that will be used are read.
         data, rows[rows >= 0] = data.isel(time=rows[rows >= 0]), np.arange((rows >= 0).sum())
-        own = replace(own, grid=record.layout.grid).with_vectors(record.schema, record.fields)
+        own = own.with_vectors(record.schema, record.fields)
         own, usable, gaps = survey(data, own, infer=settings.infer_missing, label="The forecasts")
         complete = np.asarray(usable.reshape(-1, len(leads)).all(1))
         return Archive(data, own, np.where((rows >= 0) & complete[rows], rows, -1), gaps)

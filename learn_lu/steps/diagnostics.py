@@ -11,12 +11,20 @@ from torch import Tensor
 from learn_lu.fit.series import evenly
 from learn_lu.formats.ensemble_file import DETERMINISTIC
 from learn_lu.formats.pairs_file import PairsStore
-from learn_lu.verify.diagnostics import error_by_spread, rank_histogram, reliability, spectrum
+from learn_lu.geometry.layers import Layers
+from learn_lu.verify.diagnostics import (
+    error_by_spread,
+    rank_histogram,
+    reliability,
+    spectrum,
+    vertical_moments,
+)
 
 _DIMENSIONS = {
     "spectrum": ("source", "lead", "variable", "wavelength"),
     "ranks": ("method", "lead", "variable", "rank"),
     "reliability": ("method", "lead", "variable", "rank", "outcome"),
+    "vertical": ("method", "lead", "variable", "departure", "product"),
     "by_spread": ("method", "lead", "variable", "spread_bin", "moment"),
 }
 
@@ -29,7 +37,7 @@ class Diagnostics:
         rows = evenly(np.arange(*pairs.span("training")), 16)
         error = (pairs.raw("truth", rows) - pairs.raw("forecast", rows)).double()
         #: Each field's error over one interval, which sets the thresholds and the bins.
-        self._typical = pairs.grid.mean(error.square()).mean(0).sqrt()
+        self._typical = Layers.of(pairs.grid).mean(error.square()).mean(0).sqrt()
 
     def add(
         self, truth: Tensor, ensembles: dict[str, Tensor], observed: Tensor | None = None
@@ -60,12 +68,19 @@ class Diagnostics:
             "source": list(self._sums["spectrum"]),
             "method": list(self._sums["ranks"]),
             "lead": self._leads,
-            "variable": self._pairs.names,
+            "variable": self._pairs.labels,
             "wavelength": ("wavelength", self._wavelengths.cpu().numpy(), length),
             "outcome": ["forecast", "observed"],
             "moment": ["area", "variance", "squared_error"],
         }
-        return xr.Dataset(arrays, coords)
+        if "vertical" not in arrays:
+            return xr.Dataset(arrays, coords)
+        dims, moments = arrays.pop("vertical")
+        products, powers = moments[..., 0], moments[..., 1] * moments[..., 2]
+        correlations = products / np.sqrt(np.where(powers > 0, powers, np.nan))
+        meaning = {"long_name": "correlation with the level before"}
+        data = xr.Dataset(arrays, coords | {"departure": ["perturbation", "error"]})
+        return data.assign(vertical_correlation=(dims[:-1], correlations, meaning))
 
     def _add(self, name: str, source: str, values: Tensor) -> None:
         """`values` has the leads in front. Those that a baseline did not reach are NaN."""
@@ -85,11 +100,16 @@ class Diagnostics:
             # Each start weighs the same, whatever share of it was observed.
             counted = None if observed is None else observed[index, None]
             if counted is not None:
-                counted = counted / grid.broadcast(grid.mean(counted)).clamp(min=1e-12)
+                counted = counted / grid.broadcast(Layers.of(grid).mean(counted)).clamp(min=1e-12)
             found = {
                 "ranks": rank_histogram(members, actual, grid, self._generator, counted),
                 "reliability": reliability(members, actual, threshold, grid, counted),
             }
             if members.shape[1] >= 4:
                 found["by_spread"] = error_by_spread(members, actual, typical, grid, counted)
+            if grid.levels is not None:
+                mean = members.mean(1)
+                departures = members[0] - mean, actual - mean
+                moments = [vertical_moments(x, grid, counted) for x in departures]
+                found["vertical"] = torch.stack(moments, 1)
             yield found

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.errors import NumericalWarning
 from learn_lu.fit.methods import BASELINES, OURS
 from learn_lu.fit.series import CHUNK_VALUES
@@ -98,7 +99,7 @@ def _write(path: Path, forecasts: Forecasts, runtime: Runtime, attrs: dict[str, 
         states = layout.restore(chunk.forecast.states, starts.names)
         change = chunk.forecast.invariant_change
         assert change is not None
-        writer.write_fields(chunk.rows[0], starts.names, states, axis=3)
+        writer.write(chunk.rows[0], layout.by_field(states, starts.names))
         reached, split = min(reached, states.shape[1]), split + chunk.split
         drifts.append(change.numpy())
         runaways += _runaways(states, layout.restore(chunk.initial, starts.names))
@@ -108,15 +109,17 @@ def _write(path: Path, forecasts: Forecasts, runtime: Runtime, attrs: dict[str, 
         counts = {n: c for n, c in zip(starts.names, runaways.tolist(), strict=True) if c}
         log.warning("%s", runaway_notice(method, counts))
         attrs = attrs | {"runaways": json.dumps(counts)}
-    invariants = starts.model.invariants(chunk.initial.to(runtime.like), layout.grid)
-    largest = np.max([drift[:reached] for drift in drifts], 0).T.tolist()
-    audit = json.dumps(dict(zip(invariants, largest, strict=True)))
+    forecaster = Forecaster(starts.model, layout.grid, starts.interval)
+    names = np.array(forecaster.invariant_names(chunk.initial.to(runtime.like)))
+    largest = np.max([drift[:reached] for drift in drifts], 0).T
+    # Of an invariant on several levels, the largest change on any is kept.
+    audit = json.dumps({name: largest[names == name].max(0).tolist() for name in names.tolist()})
     writer.finish(attrs | {"invariant_drift": audit, "maps_split": split})
     return reached
 
 
 def _runaways(states: np.ndarray, initial: np.ndarray) -> np.ndarray:
-    """Count them in `states` (start, lead, member, channel, *space), for each channel."""
+    """Count them in `states` (start, lead, member, field, *space), for each field."""
     space = tuple(range(2 - initial.ndim, 0))
     low, high = (extreme(initial, space)[:, None, None] for extreme in (np.nanmin, np.nanmax))
     margin = _RUNAWAY * (high - low)

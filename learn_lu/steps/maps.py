@@ -1,6 +1,6 @@
 """Step 2: the map that takes each forecast to the truth."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from learn_lu.kernels.devices import choose_device
 from learn_lu.reading.layout import Layout
 from learn_lu.steps.runtime import Runtime, in_chunks
 from learn_lu.transport.base import Estimator
+from learn_lu.transport.levels import check_each, estimate_each, tuned_for_each
 from learn_lu.transport.registry import TUNING_PAIRS, make_estimator
 
 
@@ -42,12 +43,13 @@ def maps_by_chunk(
     `transport` holds the `method`, and that estimator's own options.
     """
     estimator, grid = make_estimator(**transport), pairs.layout.grid
-    estimator.check(pairs.schema, grid)
+    check_each(estimator, pairs.schema, grid)
     forecast, truth, observed = _read(pairs, evenly(pairs.training, TUNING_PAIRS), runtime.device)
-    estimator = estimator.tuned(forecast, truth, pairs.schema, grid.like(truth), observed)
-    chosen = {key: value for key, value in vars(estimator).items() if value is not None}
-    chunks = in_chunks(pairs.count, rows_per_chunk(pairs.layout, len(pairs.schema.names)))
-    for maps in runtime.map("maps", partial(_estimate, estimator, pairs, runtime.device), chunks):
+    tuned = tuned_for_each(estimator, forecast, truth, pairs.schema, grid, observed)
+    settings = {key: [vars(each)[key] for each in tuned] for key in vars(estimator)}
+    chosen = {k: x if len(set(x)) > 1 else x[0] for k, x in settings.items() if None not in x}
+    chunks = in_chunks(pairs.count, rows_per_chunk(pairs.layout, pairs.schema.names))
+    for maps in runtime.map("maps", partial(_estimate, tuned, pairs, runtime.device), chunks):
         yield maps.assign_attrs(method=transport["method"], **chosen)
 
 
@@ -93,10 +95,10 @@ def _read(
 
 
 def _estimate(
-    estimator: Estimator, pairs: ForecastsAndTruths, device: str, rows: np.ndarray
+    estimators: Sequence[Estimator], pairs: ForecastsAndTruths, device: str, rows: np.ndarray
 ) -> xr.Dataset:
     forecast, truth, observed = _read(pairs, rows, device)
-    estimate = estimator(forecast, truth, pairs.schema, pairs.layout.grid.like(truth), observed)
+    estimate = estimate_each(estimators, forecast, truth, pairs.schema, pairs.layout.grid, observed)
     return encode_maps(estimate, pairs.layout, pairs.schema.names)
 
 

@@ -127,9 +127,9 @@ def perturbation_from(
 
 def _displacements(maps: xr.Dataset, pairs: PairsStore, like: Tensor) -> list[Series]:
     """Those of the training and of the validation pairs."""
-    own = Layout.of(maps, ndim=len(pairs.layout.dims))
-    own.require_same(pairs.layout, "the maps", "the pairs")
-    layout, maps = replace(own, grid=pairs.layout.grid), in_length_units(maps, pairs.layout)
+    own, maps = Layout.of(maps, ndim=len(pairs.layout.dims)), in_length_units(maps, pairs.layout)
+    layout = own.with_levels(maps, own.displacement_names)
+    layout = layout.on_grid_of(pairs.layout, "the maps", "the pairs")
     index = find_later(maps["time"], pairs.time, 0, pairs.interval)
     if len(missing := np.flatnonzero(index[: pairs.span("validation")[1]] < 0)):
         raise InputError(
@@ -174,7 +174,7 @@ def _encode(method: str, fit: Fit, pairs: PairsStore) -> NoiseDataset:
         if pairs.cycle is not None:
             data = data.assign(noise_file.encode_daily_cycle(pairs.cycle, names, layout))
         data = data.assign(noise_file.explained_variance(fit.explained, fit.explained_held_out))
-    data = data.assign(_validation_scores(fit, names))
+    data = data.assign(_validation_scores(fit, pairs.labels))
     return with_field_units(data, pairs.fields).assign_attrs(tensors=pairs.data.attrs["tensors"])
 
 

@@ -11,10 +11,11 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.errors import locating_errors
+from learn_lu.errors import InputError, locating_errors
 from learn_lu.fit.cycles import daily_cycle
 from learn_lu.fit.series import Series
 from learn_lu.formats.pairs_file import PERIODS, create_pairs, rows_per_chunk
+from learn_lu.geometry.layers import Layers
 from learn_lu.kernels.devices import choose_device
 from learn_lu.kernels.fusion import fusing
 from learn_lu.noise.noise import at_time_of_day
@@ -50,7 +51,11 @@ def write_pairs(
     archive = None
     if settings.forecasts is not None:
         archive = Archive.open(settings, record, interval, last_lead)
-        layout = record.layout.with_mask(archive.layout.grid.mask)
+        if archive.layout.sea().shape != record.layout.sea().shape:
+            raise InputError(
+                "data.forecasts have no values on a level of data.path. Leave it out of data.level."
+            )
+        layout = record.layout.with_mask(archive.layout.sea())
         record = replace(record, layout=layout, gap_share=max(record.gap_share, archive.gap_share))
     layout, schema = record.layout, record.schema
     can_start = record.usable if archive is None else archive.rows >= 0
@@ -67,11 +72,11 @@ def write_pairs(
     writer = create_pairs(
         path, layout, schema, times, record.fields, runtime.dtype, cycle=cycle, later_leads=later
     )
-    chunks = in_chunks(len(firsts), rows_per_chunk(layout, len(schema.names)))
+    chunks = in_chunks(len(firsts), rows_per_chunk(layout, schema.names))
     pairing = Pairing(record, interval, cycle, runtime.device, archive)
     results = runtime.map("pairs", pairing.make, [firsts[rows] for rows in chunks])
     for rows, values in zip(chunks, results, strict=True):
-        writer.write_fields(rows[0], schema.names, values, axis=2)
+        writer.write(rows[0], layout.by_field(values, schema.names))
     if isinstance(record.model, ArrayModel):
         attrs = {**attrs, **record.model.attrs}
     writer.finish({**attrs, "archived": int(archive is not None), "gap_share": record.gap_share})
@@ -88,7 +93,7 @@ class Pairing:
     archive: Archive | None = None
 
     def make(self, starts: np.ndarray) -> np.ndarray:
-        """(pair, role, channel, *space), from these steps of the record."""
+        """(pair, role, field, *space) in the caller's order, from these steps of the record."""
         initial, truth = _both_ends(self.record, starts)
         if self.archive is None:
             forecast, later = self.forecast(self.record.layout.filled(initial), starts), []
@@ -134,7 +139,8 @@ def _turns_negative(record: Record, steps: np.ndarray, cycle: Tensor) -> Tensor:
 
     Rain is such a field: less its mean cycle, every dry cell would hold a pattern to be moved.
     """
-    wet, clock = record.layout.grid.wet > 0, time_of_day(record.time[steps])
+    layers = Layers.of(record.layout.grid)
+    wet, clock = layers.wet > 0, time_of_day(record.time[steps])
     states = Series(lambda rows: record.read(steps[rows]), np.ones(len(steps), bool), clock)
     negative = torch.zeros(2, cycle.shape[1], dtype=torch.bool)
     for rows, chunk in states.chunks():
@@ -142,7 +148,8 @@ def _turns_negative(record: Record, steps: np.ndarray, cycle: Tensor) -> Tensor:
         assert times is not None
         both = torch.stack([chunk < 0, chunk < at_time_of_day(cycle, times)])
         negative |= (both & wet).flatten(3).any(3).any(1)
-    return negative[1] & ~negative[0]
+    plain, without = layers.by_level(negative).any(1)
+    return torch.tensor(layers.per_channel((without & ~plain).tolist()))
 
 
 def _both_ends(record: Record, starts: np.ndarray) -> tuple[Tensor, ...]:

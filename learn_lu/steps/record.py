@@ -84,7 +84,7 @@ def open_record(
     boundaries = (noise is not None and noise.attrs.get("boundaries")) or data.attrs.get(
         "boundaries"
     )
-    layout = Layout.of(data.assign_attrs(boundaries=boundaries), edges)
+    layout = Layout.of(data.assign_attrs(boundaries=boundaries), edges, 2)
 
     scalars = {str(name): "scalar" for name in data.data_vars if name not in typed.names}
     model = model_for(typed.as_dict() | scalars)
@@ -96,6 +96,7 @@ def open_record(
         )
     # Refused now, since the scan below reads every value.
     require_storable(schema.names, DIMENSIONS)
+    layout = layout.with_levels(data, schema.names)
     if check is not None:
         check(schema, layout.grid)
     data = _thinned(with_stated_frames(data[schema.names], schema), settings.interval)
@@ -123,7 +124,9 @@ def survey(
 
     Returns the layout with the fields' land, which steps are usable, and their share of gaps.
     """
-    found = {name: Coverage.of(array, layout.dims, infer=infer) for name, array in data.items()}
+    found = {
+        n: Coverage.of(array, layout.dims_of(str(n)), infer=infer) for n, array in data.items()
+    }
     for name, coverage in found.items():
         if coverage.land.all():
             raise InputError(
@@ -132,7 +135,7 @@ def survey(
             )
         coverage.report(name)
         layout = layout.with_more_land(coverage.land)
-    usable, sea = np.all([coverage.usable for coverage in found.values()], 0), layout.grid.mask
+    usable, sea = np.all([coverage.usable for coverage in found.values()], 0), layout.sea()
     if not usable.any():
         raise InputError(f"No step has all of {list(found)}. Choose other data.variables.")
     shares = [coverage.gaps[usable].mean() / (~coverage.land).sum() for coverage in found.values()]

@@ -13,6 +13,7 @@ from learn_lu.reading.axes import role_of
 from learn_lu.reading.cells import varying_dims
 from learn_lu.reading.layout import Layout
 from learn_lu.reading.spacing import cell_widths
+from learn_lu.reading.vertical import THICKNESS
 from learn_lu.verify.scores import STATISTICS, metrics, statistics
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,17 @@ _HORIZONTAL = ("lon", "lat", "x", "y")
 
 
 def cell_areas(ensemble: xr.DataArray) -> xr.Variable:
-    """The relative size of each cell. Levels count alike, as do points with no coordinates."""
+    """The relative size of each cell. Levels count alike unless they have a `level_thickness`."""
+    areas = _horizontal_areas(ensemble)
+    if THICKNESS in ensemble.coords and ensemble[THICKNESS].ndim == 1:
+        thickness = ensemble[THICKNESS].variable
+        # A level with no sea has none.
+        return areas * thickness.where(thickness > 0, thickness.max() or 1.0)
+    return areas
+
+
+def _horizontal_areas(ensemble: xr.DataArray) -> xr.Variable:
+    """Points with no coordinates count alike."""
     space = [dim for dim in ensemble.dims if role_of(ensemble, dim) in (*_HORIZONTAL, "z")]
     if varying_dims(ensemble):
         areas = Layout.of(xr.Dataset(coords=ensemble.coords), ndim=2).areas

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.fit.series import evenly
-from learn_lu.formats.pairs_file import PairsStore
+from learn_lu.formats.pairs_file import PairsStore, state_size
 from learn_lu.models.base import Model
 from learn_lu.reading.layout import Layout
 from learn_lu.reading.steps import find_later, time_scale, time_units
@@ -55,7 +55,7 @@ class Starts:
 
     @property
     def state_size(self) -> int:
-        return len(self.fields) * self.layout.grid.mask.size
+        return state_size(self.layout, self.names)
 
     def clock(self, rows: np.ndarray) -> Tensor | None:
         seconds = time_of_day(self.time[rows])

@@ -13,7 +13,8 @@ from torch import Tensor
 from learn_lu.fit.methods import OURS
 from learn_lu.formats.ensemble_file import DETERMINISTIC
 from learn_lu.formats.pairs_file import PairsStore
-from learn_lu.formats.scores_file import Score
+from learn_lu.formats.scores_file import Score, level_column
+from learn_lu.reading.selection import as_typed
 from learn_lu.reading.steps import find_later
 from learn_lu.reading.times import elapsed
 from learn_lu.report.evaluation import Evaluation
@@ -37,7 +38,21 @@ def verify(
     `settings` are the run's, by the command's keys. Their `seed` breaks ties among ranks.
     """
     ours, names, like = ensembles[OURS], pairs.names, runtime.like
-    leads, areas = ours["lead"].values, cell_areas(ours[names[0]])
+    leads, vertical = ours["lead"].values, pairs.layout.vertical
+    layered = [name for name in names if pairs.layout.dims_of(name) != pairs.layout.dims]
+    first = ours[(layered or names)[0]]
+    volumes = cell_areas(first)
+    areas = volumes if vertical is None else cell_areas(first.isel({vertical.dim: 0}, drop=True))
+    columns: dict[str, list[Tensor]] = {method: [] for method in ensembles}
+
+    def by_channel(members: xr.Dataset, truth: xr.Dataset) -> Statistics:
+        parts = []
+        for name in names:
+            found = statistics_of(members[name], truth[name], areas)
+            own = vertical.inward if vertical is not None and name in layered else None
+            parts.append({key: x[:, own] for key, x in found.items()})
+        return {key: torch.cat([part[key] for part in parts], 1) for key in parts[0]}
+
     diagnostics = Diagnostics(pairs, leads.tolist(), settings["seed"])
     cases: dict[str, list[Statistics]] = {method: [] for method in ensembles}
 
@@ -58,23 +73,46 @@ def verify(
             observed = pairs.seen("truth", rows) * pairs.seen("initial", np.array([row]))
         forecasts = {m: store[names].isel(start=index).compute() for m, store in ensembles.items()}
         for method, members in forecasts.items():
-            by_field = [statistics_of(members[name], truth[name], areas) for name in names]
-            cases[method].append(stacked(by_field, 1))
+            cases[method].append(by_channel(members, truth))
+            if layered:
+                whole = [statistics_of(members[name], truth[name], volumes) for name in layered]
+                columns[method].append(stacked(whole, 1)["energy_score"])
         states = {method: tensor(members).to(like) for method, members in forecasts.items()}
         diagnostics.add(pairs.raw("truth", rows), states, observed)
         tick()
 
     found = {method: stacked(by_start, 0) for method, by_start in cases.items()}
     scores = [row for m, store in ensembles.items() for row in _rows(m, store, found, pairs)]
+    for method in ensembles if layered else ():
+        for lead, values in zip(
+            leads.tolist(), torch.stack(columns[method]).nanmean(0), strict=False
+        ):
+            each = zip(layered, values.tolist(), strict=True)
+            scores += [Score(method, name, lead, "volume_energy_score", x) for name, x in each]
     return Evaluation(
         pairs=pairs.data,
         noise=noise,
         maps=maps,
         ensembles=dict(ensembles),
-        scores=pd.DataFrame(scores),
+        scores=_table(scores, pairs),
         diagnostics=diagnostics.dataset().merge(position_and_amplitude(pairs)),
         settings=settings,
     )
+
+
+def _table(scores: list[Score], pairs: PairsStore) -> pd.DataFrame:
+    """With levels, a channel's label becomes a `variable` and a `level`."""
+    table, vertical = pd.DataFrame(scores), pairs.layout.vertical
+    if vertical is None:
+        return table
+    texts = [as_typed(value) for value in vertical.axis.values]
+    channels = zip(pairs.labels, pairs.layout.channels(pairs.names), strict=True)
+    known = {label: (name, "" if at is None else texts[at]) for label, (name, at) in channels}
+    names, levels = zip(
+        *(known.get(label, (label, "")) for label in table["variable"]), strict=True
+    )
+    table.insert(2, "level", level_column(pd.Series(levels)))
+    return table.assign(variable=names)
 
 
 def _rows(
@@ -98,7 +136,7 @@ def _rows(
     for i, lead in enumerate(leads):
         generator = torch.Generator().manual_seed(lead)
         bounds = block_interval(excess[:, i], round(lead / apart), generator) or ()
-        for c, name in enumerate(pairs.names):
+        for c, name in enumerate(pairs.labels):
             for metric, values in scores.items():
                 yield Score(method, name, lead, metric, float(values[i, c]))
             if method != OURS:
