@@ -13,6 +13,7 @@ from learn_lu.fit.methods import BASELINES
 from learn_lu.fit.series import unbroken_starts
 from learn_lu.formats.pairs_file import PERIODS, PairsStore
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.limits import require_memory
 from learn_lu.models.initial_states import INITIAL_STATES
 from learn_lu.models.registry import MODELS
@@ -84,8 +85,9 @@ def check(config: Config) -> None:
         _check_twin(config)
 
 
-def require_room(config: Config, channels: int, grid: Grid) -> None:
+def require_room(config: Config, fields: int, grid: Grid) -> None:
     """Refuse ensembles that the memory cannot hold, if a stage to be run makes any."""
+    channels = len(Layers.of(grid).per_channel(range(fields)))
     state = channels * grid.mask.size * np.dtype(config.precision).itemsize
     if config.stage in ("all", "fit") and config.noise.path is None:
         require_room_to_train(config.noise, state, grid.mask.size)
@@ -125,6 +127,8 @@ def _check_assimilation(config: Config) -> None:
 def require_cycles(config: Config, pairs: PairsStore) -> None:
     """Refuse an assimilation that the pairs cannot serve, before the long fit."""
     settings = config.assimilation
+    wanted = "one level, since an assimilation takes no more"
+    require(pairs.layout.vertical is None, "data.level", config.data.level, wanted)
     known = settings.variables is None or set(settings.variables) <= set(pairs.names)
     wanted = f"chosen from {', '.join(pairs.names)}"
     require(

@@ -30,6 +30,7 @@ from learn_lu.steps.resuming import CheckpointFile
 from learn_lu.steps.runtime import Runtime
 from learn_lu.steps.starts import in_record, in_test_period
 from learn_lu.steps.verify import verify
+from learn_lu.transport.levels import check_each
 from learn_lu.transport.registry import make_estimator
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ def pairs(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
 
     def check_fields(schema: Schema, grid: Grid) -> None:
         require_room(config, len(schema.names), grid)
-        make_estimator(**config.transport).check(schema, grid)
+        check_each(make_estimator(**config.transport), schema, grid)
 
     def check_times(times: xr.Dataset) -> None:
         starts_for_lead(times, lead)

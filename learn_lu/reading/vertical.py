@@ -115,9 +115,9 @@ class Vertical:
         whole[self.inward] = inside
         return np.moveaxis(whole, 0, axis)
 
-    def describe(self) -> str:
+    def describe(self, most: int = 60) -> str:
         units = stated(self.axis.attrs)
-        return f"{self.dim} {listing(self.axis.values)}" + (f" {units}" if units else "")
+        return f"{self.dim} {listing(self.axis.values, most)}" + (f" {units}" if units else "")
 
 
 def channel_label(name: str, level: Any) -> str:

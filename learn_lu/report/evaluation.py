@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 Variables = str | Sequence[str] | None
 _NO_SPLIT = "these fields have no error to split, or the diagnostics hold no split"
+_NO_LEVELS = "it needs fields on several levels"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -27,7 +28,8 @@ class Evaluation:
     """A noise and its baselines, verified on the test period.
 
     Each `plot_` method returns one figure of the report as a matplotlib Figure. `variables`
-    chooses the fields that it shows; by default they are the first four.
+    chooses the fields that it shows; by default they are the first four. With levels, "t at 850"
+    is one level of `t`, and "t" the level nearest the surface.
     """
 
     pairs: xr.Dataset
@@ -63,6 +65,18 @@ class Evaluation:
     def plot_scores(self, variables: Variables = None) -> "Figure":
         """CRPS, skill, RMSE and spread/skill of every method, against lead."""
         return self._figure("scores_by_lead", variables)
+
+    def plot_scores_by_level(self, variables: Variables = None) -> "Figure":
+        """CRPS, skill and spread/skill on each level, at the last lead."""
+        return self._figure("scores_by_level", variables, _NO_LEVELS)
+
+    def plot_noise_by_level(self) -> "Figure":
+        """The size of `a` and of the leading `e_i` on each level."""
+        return self._figure("noise_by_level", None, _NO_LEVELS)
+
+    def plot_vertical_correlation(self, variables: Variables = None) -> "Figure":
+        """The correlation between neighbouring levels, of the perturbations and of the errors."""
+        return self._figure("vertical_correlation", variables, _NO_LEVELS)
 
     def plot_error_by_scale(self, variables: Variables = None) -> "Figure":
         """The model's position error and its amplitude error at each wavelength."""

@@ -6,7 +6,7 @@ from learn_lu.reading import steps
 from learn_lu.report.canvas import Picture
 from learn_lu.report.map_panels import MapPanels, about_zero, colour_bar, largest, whole_range
 from learn_lu.report.run import Run
-from learn_lu.report.wording import counted, listing, printable, shortened, with_units
+from learn_lu.report.wording import counted, listing, printable, rate_units, shortened, with_units
 
 # Tinted throughout, so that the grey of land stands out, and light enough to carry arrows.
 _SIZE, _SIGNED, _FIELD = "YlOrBr", "RdBu_r", "viridis"
@@ -54,7 +54,7 @@ def displacement(run: Run) -> Picture | None:
 
 def drift(run: Run) -> Picture:
     domain, a = MapPanels(run.layout), run.noise["a"]
-    moves, units = -run.plane(a), _tidy(a.attrs.get("units", ""))
+    moves, units = -run.plane(a), rate_units(a.attrs.get("units", ""))
     figure, (axes,) = domain.panels(1, 1, bars=True)
     size = _length(moves)
     colour_bar(domain.shade(axes, size, _SIZE, _from_zero(size)), with_units("|a|", units))
@@ -77,7 +77,7 @@ def modes(run: Run) -> Picture | None:
     if not count:
         return None
     vectors = run.plane(e.isel(mode=slice(count)).transpose("mode", "component", ...))
-    sizes, units = _length(vectors.swapaxes(0, 1)), _tidy(e.attrs.get("units", ""))
+    sizes, units = _length(vectors.swapaxes(0, 1)), rate_units(e.attrs.get("units", ""))
     figure, panels = domain.panels(count, columns, bars=False)
     limits, typical = _from_zero(sizes), largest(sizes, 0.95)
     for index, axes in enumerate(panels):
@@ -139,7 +139,3 @@ def _length(vector: np.ndarray) -> np.ndarray:
 def _from_zero(sizes: np.ndarray) -> tuple[float, float]:
     # The darkest colours are left unused, since they would hide the arrows.
     return 0.0, 1.4 * largest(sizes) or 1.0
-
-
-def _tidy(units: str) -> str:
-    return shortened(units.replace("-1/2", "⁻¹ᐟ²").replace("-1", "⁻¹"), 16)

@@ -35,7 +35,7 @@ def full_report(run: Run) -> bytes:
             warnings=run_warnings(run),
             has_maps=run.maps is not None,
             scores=_score_table(run),
-            abridged=len(scores.variables) > _MOST_VARIABLES or len(scores.leads) > _MOST_LEADS,
+            abridged=len(scores.variables) > len(_tabled(run)) or len(scores.leads) > _MOST_LEADS,
             split=decomposition.summary(run),
             split_table=decomposition.table(run),
             climate=climate.summary(run),
@@ -88,14 +88,21 @@ def single_figure(name: str, run: Run) -> "Figure | None":
 
 def _figures() -> "dict[str, list[Callable[[Run], Picture | None]]]":
     """By section of the page."""
-    from learn_lu.report import climate_figures, curves, decomposition_figures, fields
+    from learn_lu.report import climate_figures, curves, decomposition_figures, fields, profiles
 
     return {
-        "scores": [curves.scores_by_lead],
+        "scores": [curves.scores_by_lead, profiles.scores_by_level],
         "split": [decomposition_figures.error_by_scale, decomposition_figures.error_by_region],
-        "noise": [fields.displacement, fields.drift, fields.modes, curves.explained_variance],
+        "noise": [
+            fields.displacement,
+            fields.drift,
+            fields.modes,
+            profiles.noise_by_level,
+            curves.explained_variance,
+        ],
         "ensemble": [
             fields.members,
+            profiles.vertical_correlation,
             curves.rank_histograms,
             curves.reliability,
             curves.error_by_spread,
@@ -105,8 +112,17 @@ def _figures() -> "dict[str, list[Callable[[Run], Picture | None]]]":
     }
 
 
+def _tabled(run: Run) -> list[str]:
+    """The variables in the table of scores. A field with many levels has some, evenly spread."""
+    if run.layout.vertical is None:
+        return run.scores.variables[:_MOST_VARIABLES]
+    fields = [run.layout.labels([name]) for name in run.pairs.names[:_MOST_VARIABLES]]
+    each = 2 * _MOST_VARIABLES // len(fields)
+    return [labels[index] for labels in fields for index in few(range(len(labels)), each)]
+
+
 def _score_table(run: Run) -> tables.Table:
-    units = {name: run.units(name) for name in run.scores.variables[:_MOST_VARIABLES]}
+    units = {name: run.units(name) for name in _tabled(run)}
     return tables.full_scores(run.scores, units, few(run.scores.leads, _MOST_LEADS), run.clock)
 
 
@@ -119,6 +135,7 @@ def _facts(run: Run) -> dict[str, str]:
         "Grid": f"{shape} on {'the sphere' if layout.spherical else 'a plane'}"
         + (", with cells that vary" if isinstance(layout.grid, Curvilinear) else "")
         + (", land in grey" if layout.grid.has_land else ""),
+        **({} if layout.vertical is None else {"Levels": layout.vertical.describe(8)}),
         "Interval": run.clock.duration(run.pairs.interval),
         "Pairs": ", ".join(counts),
         "Ensemble": f"{counted(sizes['member'], 'member')}, {counted(sizes['start'], 'start')}",

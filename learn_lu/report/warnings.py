@@ -2,7 +2,6 @@
 
 import json
 
-import numpy as np
 import xarray as xr
 
 from learn_lu.fit.methods import OURS
@@ -28,7 +27,7 @@ def run_warnings(run: Run) -> list[str]:
 
 def _about_maps(maps: xr.Dataset, scores: Scores) -> list[str]:
     found = []
-    total, folded = maps.sizes["time"], maps["folded"].values
+    total, folded = maps["folded"].size, maps["folded"].values
     if failed := int((~maps["converged"].values & ~folded).sum()):
         found.append(
             f"{failed:,} of {total:,} estimated maps did not converge. Allow more "
@@ -40,12 +39,12 @@ def _about_maps(maps: xr.Dataset, scores: Scores) -> list[str]:
             "shorter interval, or smoother maps."
         )
     has_error = any(scores.value("crps", case) > 0 for case in scores.cases)
-    if has_error and (share := float(np.median(maps["explained"].values))) < _LITTLE_EXPLAINED:
+    if has_error and (share := float(maps["explained"].median())) < _LITTLE_EXPLAINED:
         found.append(
             f"The median map explains only {share:z.0%} of its forecast's squared error. The "
             "errors may not be displacements, or the maps may be too smooth."
         )
-    if (rescaled := float(np.abs(maps["mass_rescaled"].values).max())) > _ROUND_OFF:
+    if (rescaled := float(abs(maps["mass_rescaled"]).max())) > _ROUND_OFF:
         found.append(
             f"Forecast and truth differ in mass, so forecasts were rescaled by up to "
             f"{100 * rescaled:.3g}% before their maps were estimated."

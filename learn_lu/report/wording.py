@@ -63,6 +63,11 @@ def in_prose(method: str) -> str:
     return _LABELS.get(method, method)
 
 
+def rate_units(units: str) -> str:
+    """Those of `a` or `e`, with their powers raised."""
+    return shortened(units.replace("-1/2", "⁻¹ᐟ²").replace("-1", "⁻¹"), 16)
+
+
 def with_units(label: str, units: str) -> str:
     """CF writes "1" for a pure number, which would read as a footnote. "" is unknown."""
     return f"{label} ({'nondim.' if units == '1' else units})" if units else label

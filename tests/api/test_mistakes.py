@@ -80,7 +80,7 @@ MISTAKES = [
     ("no dimension `member`", lambda: inflate(STATE)),
     ("`dt` must be", lambda: inflate(dt=-1)),
     ("not a noise file", lambda: inflate(noise=MAPS)),
-    ("Select one entry", lambda: run(STATE.expand_dims(level=[500, 850]))),
+    ("Select one entry", lambda: run(STATE.expand_dims(case=2, sample=2))),
     ("`leads` is empty", lambda: run(leads=[])),
     ("Expected `e` over", lambda: lu.make_noise(GRID, e=[0.1, 0.1])),
     ("array of numbers", lambda: lu.make_noise(GRID, e=[[0.1, 0.1], [0.1]])),

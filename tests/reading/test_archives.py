@@ -18,8 +18,8 @@ def test_weatherbench_store(tmp_path):
     data = layered(forecasts(), "level", [500, 850]).rename(lat="latitude", lon="longitude")
     order = ("time", "prediction_timedelta", "level", "longitude", "latitude")
     data.transpose(*order).to_zarr(tmp_path / "a.zarr", zarr_format=2)
-    with pytest.raises(InputError, match=r"data\.level.*500, 850"):
-        open_forecasts(tmp_path / "a.zarr", ["msl"], interval=21600)
+    whole = open_forecasts(tmp_path / "a.zarr", ["msl"], interval=21600)["msl"]
+    assert whole.dims == ("time", "lead", "level", "lat", "lon")
     field = open_forecasts(tmp_path / "a.zarr", ["msl"], interval=21600, level=850)["msl"]
     assert field.dims == ("time", "lead", "lat", "lon")
     assert field.chunks is not None

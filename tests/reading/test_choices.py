@@ -4,6 +4,7 @@ import xarray as xr
 
 from learn_lu.errors import InputError
 from learn_lu.reading.opening import open_data
+from learn_lu.reading.vertical import Vertical
 from tests.reading.samples import assert_pattern, layered, weather
 
 
@@ -15,7 +16,11 @@ def test_level_and_member():
 @pytest.mark.parametrize(
     ("choice", "message"),
     [
-        ({}, r"data\.level.*850, 500 \(hPa\).*data\.member.*0, 1"),
+        ({}, r"data\.member.*0, 1"),
+        ({"level": 1}, r"data\.level.*850, 500 \(hPa\).*data\.member.*0, 1"),
+        ({"level": [850, 700], "member": 0}, r"no level 700.*850, 500"),
+        ({"level": [850, 850], "member": 0}, "repeats"),
+        ({"level": [], "member": 0}, "empty list"),
         ({"level": 851, "member": 0}, r"no level 851.*data\.level.*850, 500"),
         ({"level": "top", "member": 0}, r"no level 'top'.*850, 500"),
         ({"level": float("nan"), "member": 0}, r"no level nan"),
@@ -28,6 +33,43 @@ def test_message_lists_the_options_and_the_key(choice, message):
     data = layered(layered(weather(), "level", [850, 500], units="hPa"), "number", [0, 1])
     with pytest.raises(InputError, match=message):
         open_data(data, **choice)
+
+
+def test_levels_are_all_read_or_those_that_are_listed():
+    data = layered(weather(), "plev", [850, 700, 500], units="hPa").assign(ps=weather()["msl"])
+    assert open_data(data)["msl"].dims == ("time", "plev", "lat", "lon")
+    some = open_data(data, level=[500, 850])
+    assert some["plev"].values.tolist() == [500, 850]
+    assert_pattern(some["msl"].sel(plev=500, drop=True), offset=2000)
+    assert_pattern(some["ps"])
+    assert open_data(data, level=[700]).identical(open_data(data, level=700))
+
+
+def test_variables_on_other_levels_are_read_on_those_that_they_share():
+    files = [
+        layered(weather(), "level", [850, 700, 500]),
+        layered(weather().rename(msl="q"), "level", [850, 700]),
+    ]
+    with pytest.raises(InputError, match=r"'q' is at level 850, 700.*data\.level"):
+        open_data(files)
+    assert open_data(files, level=[700, 850])["q"].notnull().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "attrs", "surface"),
+    [
+        ("plev", [85000, 50000], {"units": "Pa"}, 85000),
+        ("level", [500, 850], {}, 850),
+        ("lev", [0.2, 0.9], {"standard_name": "atmosphere_sigma_coordinate"}, 0.9),
+        ("lev", [1, 2], {}, 1),
+        ("depth", [50, 5], {"units": "m", "positive": "down"}, 5),
+        ("pressure", [10, 500], {"units": "dbar"}, 10),
+        ("s_rho", [-0.9, -0.1], {}, -0.1),
+    ],
+)
+def test_the_level_nearest_the_surface(name, values, attrs, surface):
+    vertical = Vertical.of(layered(weather(), name, values, **attrs), ["msl"])
+    assert values[vertical.inward[vertical.surface]] == surface
 
 
 def test_level_of_a_surface_field_is_refused():

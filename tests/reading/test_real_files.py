@@ -33,20 +33,19 @@ def test_360_day_calendar_has_daily_steps(real_data):
     assert (calendar_of(time), usual_interval(time)) == ("360_day", 86400)
 
 
-def test_ncl_names_open_once_a_level_is_chosen(real_data):
+def test_ncl_names_open_with_all_levels_or_one(real_data):
     path = real_data / "formats/testdata_NCEP-R2.nc"
-    with pytest.raises(InputError, match=r"data\.level.*600, 700, 850, 925, 1000"):
-        open_data(path)
+    assert open_data(path, "TMP_2_ISBL")["TMP_2_ISBL"].shape == (5, 5, 33, 41)
     field = open_data(path, "TMP_2_ISBL", level=850)["TMP_2_ISBL"]
     assert field.shape == (5, 33, 41)
     with netCDF4.Dataset(path) as raw:
         np.testing.assert_array_equal(field, raw["TMP_2_ISBL"][:, 2])
 
 
-def test_grib_opens_once_a_level_and_member_are_chosen(real_data):
+def test_grib_opens_once_a_member_is_chosen(real_data):
     eccodes = pytest.importorskip("eccodes")
     path = real_data / "formats/era5-levels-members.grib"
-    with pytest.raises(InputError, match=r"data\.level.*850, 500.*data\.member.*0, 1, .*9"):
+    with pytest.raises(InputError, match=r"data\.member.*0, 1, .*9"):
         open_data(path)
     expected = []
     with path.open("rb") as file:
@@ -96,8 +95,8 @@ def test_grib_fields_of_one_name_are_told_apart(real_data, path, name, key, kind
 def test_grib_levels_in_pa_and_hpa_make_one_axis(real_data):
     pytest.importorskip("cfgrib")
     path = real_data / "formats/hpa_and_pa.grib"
-    with pytest.raises(InputError, match=r"data\.level.*0.01, 0.1, 1 \(hPa\)"):
-        open_data(path)
+    levels = open_data(path)["isobaricInhPa"]
+    np.testing.assert_allclose(sorted(levels.values), [0.01, 0.1, 1])
     options = {"filter_by_keys": {"typeOfLevel": "isobaricInPa"}, "indexpath": ""}
     expected = xr.load_dataset(path, engine="cfgrib", backend_kwargs=options)["t"]
     np.testing.assert_array_equal(open_data(path, level=0.1)["t"][0], expected.sel(isobaricInPa=10))
@@ -138,4 +137,5 @@ def test_storm_winds_at_two_levels_are_not_mixed(real_data):
 def test_summary_of_an_ocean_file_offers_its_depths(real_data):
     text = describe(real_data / "formats/GLORYS_NA_2012.nc")
     assert "6.23941, 35.4284, 193.941, 1069.04, 3867.57 m" in text
-    assert text.endswith("'data.variables=[zos,thetao,so,uo,vo]' data.level=6.23941")
+    assert text.endswith("'data.variables=[zos,thetao,so,uo,vo]'")
+    assert "Surface     depth 6.23941, which moves zos too" in text

@@ -62,7 +62,7 @@ def test_kinds_of_data(data, fact):
     assert fact in describe(data)
 
 
-def test_command_opens_the_first_level_and_member(tmp_path):
+def test_command_opens_all_levels_and_the_first_member(tmp_path):
     path = tmp_path / "Jo's runs, [v=2] ${HOME}.zarr"
     data = layered(layered(weather(), "depth", [0.494025, 10.0]), "member", ["001", "002"])
     data.rename(msl="=1+1").assign(flat=data["msl"] * 0).to_zarr(path, zarr_format=2)
@@ -73,7 +73,7 @@ def test_command_opens_the_first_level_and_member(tmp_path):
     assert given.pop("experiment") == "reanalysis"
     opened = open_data(given.pop("path"), **given)
     assert list(opened) == ["=1+1"]
-    assert_pattern(opened["=1+1"])
+    assert_pattern(opened["=1+1"].isel(depth=1, drop=True), offset=1000)
 
 
 def test_choices_are_kept_and_checked(tmp_path):
