@@ -70,9 +70,8 @@ class LocationPerturbation(nn.Module):
         self.names, self._layout = schema.names, replace(layout, along_grid=schema.fields)
         self.channels = layout.channels(self.names, dry=True)
         #: Where the channels inside lie among the caller's, if those have levels.
-        self._inward = layout.vertical and list(
-            map(self.channels.index, layout.channels(self.names))
-        )
+        places = list(map(self.channels.index, layout.channels(self.names)))
+        self._inward = None if layout.vertical is None else places
         random = noise_file.decode(stored, self._layout, self.names)
         self.a, self.e = (nn.Parameter(x, requires_grad=False) for x in (random.a, random.e))
         for name in _REMEMBERED:

@@ -212,7 +212,7 @@ class _Stack(Layers):
         return values.flatten(1, 2).index_select(1, self.like(values)._from_levels)
 
     def per_channel(self, values: Sequence[T]) -> list[T]:
-        return [values[field] for field in self._field]
+        return [values[field] for field in self._field.tolist()]
 
     def channels(self, fields: Sequence[int]) -> list[int]:
         return [int(c) for field in fields for c in np.flatnonzero(self._field == field)]

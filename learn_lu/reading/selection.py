@@ -50,7 +50,7 @@ def choose_levels(arrays: Sequence[xr.DataArray], value: Any) -> list[xr.DataArr
     shared = isinstance(value, WhereOffered)
     wanted = value.value if shared else value
     listed = isinstance(wanted, Iterable) and not isinstance(wanted, str | bytes)
-    if wanted is not None and not (listed and getattr(wanted, "ndim", 1)):
+    if wanted is not None and not (listed and getattr(wanted, "shape", None) != ()):
         return choose(arrays, "level", value)
     asked = [] if wanted is None else [x.item() if hasattr(x, "item") else x for x in wanted]
     if wanted is not None and not asked:
