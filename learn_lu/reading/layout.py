@@ -132,11 +132,11 @@ class Layout:
             return self
         layered = {name: vertical.dim in data[name].dims for name in names}
         coords = {**self.coords, **vertical.coords}
-        return replace(self, coords=coords)._stacked(vertical, self.grid.mask, layered)
+        return replace(self, coords=coords)._stacked(vertical, layered)
 
     def with_fields(self, layered: Mapping[str, bool]) -> "Layout":
         """The same levels for another state, whose fields are on them or at the surface."""
-        return self if self.vertical is None else self._stacked(self.vertical, self.sea(), layered)
+        return self if self.vertical is None else self._stacked(self.vertical, layered)
 
     def with_remoteness(self, remoteness: np.ndarray) -> "Layout":
         """With its surface at the least of these, of which there is one for each level inside."""
@@ -145,7 +145,7 @@ class Layout:
         vertical = replace(self.vertical, remoteness=self.vertical.outward(remoteness, 0, np.inf))
         if vertical.surface == self.vertical.surface:
             return self
-        return self._stacked(vertical, self.sea(), self.grid.levels.fields)
+        return self._stacked(vertical, self.grid.levels.fields)
 
     def on_grid_of(self, other: "Layout", mine: str, theirs: str) -> "Layout":
         """To read from these coordinates for the `other`, with its land, levels and fields."""
@@ -202,7 +202,12 @@ class Layout:
         """`mask` is True on the sea, in the grid's order. Levels may each have their own."""
         if self.vertical is None or self.grid.levels is None:
             return replace(self, grid=self.grid.with_mask(mask))
-        return self._stacked(self.vertical, mask, self.grid.levels.fields)
+        masks = np.broadcast_to(mask, self.sea().shape)
+        wet = masks.any(self.grid.dims)
+        vertical = replace(self.vertical, inward=self.vertical.inward[wet])
+        grids = grids_with(self.grid, masks[wet])
+        widest = self.grid.with_mask(np.any([grid.mask for grid in grids], 0))
+        return replace(self, grid=widest)._stacked(vertical, self.grid.levels.fields, grids)
 
     def with_land_of(self, *datasets: xr.Dataset) -> "Layout":
         """More land: wherever any variable is NaN throughout."""
@@ -480,13 +485,11 @@ class Layout:
         )
 
     def _stacked(
-        self, vertical: Vertical, masks: np.ndarray, layered: Mapping[str, bool]
+        self, vertical: Vertical, layered: Mapping[str, bool], grids: tuple[Grid, ...] = ()
     ) -> "Layout":
-        """On those of the `vertical`'s levels that have some sea."""
-        masks = np.broadcast_to(masks, (len(vertical.inward), *self.grid.shape))
-        wet = masks.any(self.grid.dims)
-        vertical = replace(vertical, inward=vertical.inward[wet])
-        values, grids = vertical.axis.values[vertical.inward], grids_with(self.grid, masks[wet])
+        """Without `grids`, each level keeps the land that it has."""
+        values, own = vertical.axis.values[vertical.inward], self.grid.levels
+        grids = grids or ((self.grid,) * len(values) if own is None else own.grids)
         levels = Levels(values, grids, vertical.weights, vertical.surface, dict(layered))
         return replace(self, grid=self.grid.with_levels(levels), vertical=vertical)
 

@@ -70,10 +70,10 @@ def spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         lengths = spectrum(states[0, 0], grid.levels.grids[0])[0]
         return lengths, power.view(*fields.shape[: -grid.ndim], len(lengths))
     basis = basis_of(grid)
-    whole = isinstance(grid, Sphere) and grid.lon.periodic
+    radius = grid.radius if isinstance(grid, Sphere) and grid.lon.periodic else None
     side = min(axis.size * width for axis, width in zip(grid.axes, grid.spacings, strict=True))
-    step = 1 / grid.radius if whole else 2 * math.pi / side  # type: ignore[attr-defined]
-    rings = (basis.wavenumber / step + (0 if whole else 0.5)).long().flatten()
+    step = 1 / radius if radius else 2 * math.pi / side
+    rings = (basis.wavenumber / step + (0 if radius else 0.5)).long().flatten()
     last = min(int(rings.max()), round(math.pi / max(grid.spacings) / step))
     power = (
         basis.analyse(fields - grid.broadcast(grid.mean(fields)))
