@@ -1,6 +1,7 @@
 """Short ensemble forecasts from past pairs, and how good they are."""
 
 from collections.abc import Iterator
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from learn_lu.fit.processes import shared_sum
 from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
+from learn_lu.kernels.devices import upload
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY
 from learn_lu.verify.scales import by_scale
@@ -75,7 +77,7 @@ class Pairs:
     def last_errors(self, rows: np.ndarray) -> Tensor:
         """The error of the pair that ends where each of `rows` starts, or 0 if there is none."""
         errors = self.errors()[np.maximum(rows - 1, 0)]
-        linked = errors.new_tensor(self.truth.follows[rows])
+        linked = upload(self.truth.follows[rows], errors)
         return errors * linked.view(-1, *[1] * (errors.ndim - 1))
 
     def as_unit(self, sizes: Tensor, grid: Grid) -> Tensor:
@@ -220,11 +222,12 @@ class Hindcasts:
 
         results = []
         for lead in range(self.leads):
-            members = (
-                checkpoint(step, members, lead, use_reentrant=False)
-                if long
-                else step(members, lead)
-            )
+            # The first step fills the noise's caches, so it would not be computed again alike.
+            if long and lead:
+                # CUDA's backward pass runs on another thread, which lacks this one's settings.
+                members = checkpoint(copy_context().run, step, members, lead, use_reentrant=False)
+            else:
+                members = step(members, lead)
             errors = members.state.unflatten(0, (-1, count)).transpose(0, 1)
             errors = self.pairs.masked(errors - self.pairs.truth[rows + lead], rows + lead)
             errors = errors.transpose(0, 1) / grid.broadcast(self.reference[lead])
