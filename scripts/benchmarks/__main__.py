@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from scripts.benchmarks import dynamics, estimators, scaling, timing
+from scripts.benchmarks import dynamics, estimators, levels, scaling, timing
 
 PARTS = {
     "stage": dynamics.stage,
@@ -16,6 +16,7 @@ PARTS = {
     "monge": estimators.monge,
     "tensor": estimators.tensor,
     "scaling": scaling.records,
+    "levels": levels.levels,
 }
 
 
@@ -42,7 +43,7 @@ gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else None
 print(f"{processor()}, {os.cpu_count()} cores, {options.threads} threads, GPU: {gpu or 'none'}")
 print(f"torch {torch.__version__} with {torch.backends.cpu.get_cpu_capability()}")
 for name in options.parts or PARTS:
-    for device in ["cpu", "cuda"] if gpu and name != "scaling" else ["cpu"]:
+    for device in ["cpu", "cuda"] if gpu and name not in ("scaling", "levels") else ["cpu"]:
         print(f"\n{name} on {device}")
         for line in PARTS[name](torch.device(device)):
             print(f"  {line}", flush=True)

@@ -15,6 +15,8 @@ def write_stand_ins(data):
     data.to_netcdf("msl.nc")
     data.isel(time=[-1]).to_netcdf("today.nc")
     data.expand_dims(step=np.array([6, 12], "m8[h]").astype("m8[ns]")).to_netcdf("forecasts.nc")
+    levels = data.msl.expand_dims(plev=[250.0, 500.0, 850.0], axis=1)
+    data.rename(msl="ps").assign(t=levels * levels["plev"] / 3000).to_netcdf("column.nc")
     Path("era5").mkdir()
     vorticity = (1e-6 * (data.msl - 1000)).assign_attrs(units="s-1").rename("vo")
     vorticity.expand_dims(pressure_level=[850.0]).to_netcdf("era5/vo850.nc")
