@@ -50,7 +50,9 @@ def with_climate(
     """
     first, stop = pairs.span("test")
     length = 2 * (stop - first) if settings.climate is True else int(settings.climate)
-    most = np.clip(_VALUES // (len(pairs.names) * pairs.grid.mask.size), _FEWEST_TIMES, _MOST_TIMES)
+    most = np.clip(
+        _VALUES // (len(pairs.labels) * pairs.grid.mask.size), _FEWEST_TIMES, _MOST_TIMES
+    )
     leads = evenly(np.arange(length // 2, length) + 1, most).tolist()
     starts = in_test_period(pairs, model, replace(settings, starts=1, leads=1))
 

@@ -8,6 +8,7 @@ from scipy.stats import wasserstein_distance
 from torch import Tensor
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.layers import Layers
 from learn_lu.verify.diagnostics import spectrum
 
 STATISTICS = ("distribution", "spectrum")
@@ -25,7 +26,7 @@ class Climate:
     def of(states: Tensor, grid: Grid, observed: Tensor | None = None) -> "Climate":
         """From (time, channel, *space). `observed` is like them, and 0 in the gaps."""
         states = states.double().cpu()
-        areas = grid.like(states).weights.expand_as(states)
+        areas = Layers.of(grid.like(states)).weights.expand_as(states)
         areas = areas if observed is None else areas * observed.to(areas)
         channels = list(zip(states.unbind(1), areas.unbind(1), strict=True))
         power = torch.stack([spectrum(part, grid)[1].sum(0) for part in states.split(16)]).sum(0)

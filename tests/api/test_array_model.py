@@ -119,6 +119,25 @@ def test_land_holds_the_chosen_value_and_what_comes_back_there_is_ignored(land):
     assert np.array_equal(end["h"].squeeze(), 2 * initial["h"], equal_nan=True)
 
 
+def test_levels_keep_their_name_order_and_sea_floor_in_the_step_and_in_the_climate():
+    top = worlds.fields(worlds.plane(10, 12), time=16)[["h"]].assign_coords(time=np.arange(16.0))
+    truth = xr.concat([worlds.with_island(top + 5), top], "depth").assign_coords(depth=[50.0, 5.0])
+    truth = truth.transpose("time", "y", "x", "depth")
+
+    def step(state, dt):
+        assert state["h"].dims == ("member", "y", "x", "depth")
+        assert np.array_equal(state["h"][0].isnull(), truth["h"][0].isnull())
+        return state + state["depth"] / 100
+
+    model = lu.ArrayModel(step, {"h": "scalar"})
+    pairs = lu.make_pairs(truth, model=model, progress=False, **worlds.PERIODIC)
+    still = lu.make_noise(top.isel(time=0), a=[0, 0], e=[[1e-9, 0]], **worlds.PERIODIC)
+    sizes = {"members": 2, "leads": 1, "starts": 1, "climate": 2}
+    result = lu.evaluate(pairs, still, model=model, baselines=[], progress=False, **sizes)
+    found = result.climate.query("method == 'deterministic' and statistic == 'distribution'")
+    assert np.allclose(found["distance"], [0.1, 1], atol=0.04)
+
+
 def raising(state):
     if (state["member"] == 2).any():
         raise KeyError("no such tracer")
