@@ -18,25 +18,39 @@ from learn_lu.reading.vertical import Vertical
 RIVAL = "additive_network"
 
 
-def trained(truth: xr.Dataset, options: argparse.Namespace, seed: int, **more: Any) -> Any:
-    """The evaluation of a noise that is learnt from `truth`."""
-    began, pairs = time.process_time(), lu.make_pairs(truth, **options.split, progress=False)
-    noise = lu.train_noise(pairs, **options.noise, progress=False)
-    print(f"{list(truth)}: trained in {time.process_time() - began:.0f} CPU seconds", flush=True)
-    leads = sorted({1, options.lead})
-    return lu.evaluate(
-        pairs, noise, leads=leads, starts=options.starts, seed=seed, progress=False, **more
-    )
+def trained(pairs: xr.Dataset, maps: xr.Dataset, options: argparse.Namespace) -> xr.Dataset:
+    began = time.process_time()
+    noise = lu.train_noise(pairs, maps=maps, **options.noise, progress=False)
+    print(f"{list(pairs)}: trained in {time.process_time() - began:.0f} CPU seconds", flush=True)
+    return noise
 
 
-def separately(truth: xr.Dataset, vertical: Vertical, options: argparse.Namespace) -> xr.Dataset:
+def separately(
+    truth: xr.Dataset, maps: xr.Dataset, start: xr.DataArray, options: argparse.Namespace
+) -> xr.Dataset:
     """Surface fields are learnt with the level nearest to them. Each level has its own seed."""
+    vertical = Vertical.of(truth, truth.data_vars)
+    assert vertical is not None
     layered = [name for name in truth if vertical.dim in truth[name].dims]
     parts, surface = [], xr.Dataset()
     for level in range(vertical.size):
         lowest = level == vertical.inward[vertical.surface]
         own = (truth if lowest else truth[layered]).isel({vertical.dim: level}, drop=True)
-        members = trained(own, options, seed=1 + level, baselines=[]).ensembles["transport"].load()
+        pairs = lu.make_pairs(own, **options.split, progress=False)
+        noise = trained(pairs, maps.isel({vertical.dim: level}, drop=True), options)
+        # As in `evaluate`, a start knows the error of the pair before it, if there is one.
+        linked = start.isin(pairs["time"].values[pairs["period"].values == 2])
+        ends = pairs.sel(time=start.values, method="nearest").reset_coords(drop=True)
+        error = ends.sel(role="truth", drop=True) - ends.sel(role="forecast", drop=True)
+        error = error.assign_coords(time=start.values) * linked.rename(start="time")
+        members = lu.run_ensemble(
+            "persistence",
+            own.sel(time=start.values),
+            noise,
+            leads=[options.lead],
+            seed=1 + level,
+            last_error=error,
+        )
         parts.append(members[layered])
         surface = members.drop_vars(layered) if lowest else surface
     return xr.concat(parts, truth[vertical.dim]).merge(surface)
@@ -71,6 +85,7 @@ def main() -> None:
     parser.add_argument("--starts", type=int)
     parser.add_argument("--noise", type=json.loads, default={}, help="keywords of train_noise")
     parser.add_argument("--skip", nargs="*", default=[], choices=[RIVAL, "separate"])
+    parser.add_argument("--maps", help="a maps.zarr of the same times, to save estimating them")
     parser.add_argument("--report", help="where to write the joint noise's report")
     parser.add_argument(
         "--validation", action="store_true", help="score the validation period, for tuning"
@@ -83,7 +98,11 @@ def main() -> None:
     vertical = Vertical.of(truth, truth.data_vars)
     assert vertical is not None
 
-    result = trained(truth, options, seed=0, baselines=[] if RIVAL in options.skip else [RIVAL])
+    pairs = lu.make_pairs(truth, **options.split, progress=False)
+    maps = lu.estimate_maps(pairs) if options.maps is None else xr.open_zarr(options.maps)
+    chosen: dict[str, Any] = {"leads": sorted({1, options.lead}), "starts": options.starts}
+    chosen["baselines"] = [] if RIVAL in options.skip else [RIVAL]
+    result = lu.evaluate(pairs, trained(pairs, maps, options), **chosen, progress=False)
     print(by_level(result, options.lead).to_string(float_format="{:.3f}".format), flush=True)
     if options.report:
         result.report(options.report)
@@ -93,7 +112,7 @@ def main() -> None:
     if RIVAL not in options.skip:
         ensembles[RIVAL] = result.ensembles[RIVAL]
     if "separate" not in options.skip:
-        ensembles["separate"] = separately(truth, vertical, options)
+        ensembles["separate"] = separately(truth, maps, ensembles["joint"]["start"], options)
     for metric, table in over_all_levels(ensembles, truth[names], options.lead).groupby("metric"):
         print(f"\n{metric}\n{table.droplevel('metric').to_string(float_format='{:.4f}'.format)}")
 
