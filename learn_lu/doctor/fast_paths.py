@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.harmonics import Harmonics
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.pullback import Pullback, pullback
 from learn_lu.geometry.sphere import Sphere
@@ -79,6 +81,16 @@ def _pullback(grid_of: Callable[[Tensor, int], Grid], kind: str, like: Tensor, s
     return lambda f, d: pullback(f, d, schema, grid) - f, (fields, displacements(grid, 0.2))
 
 
+def _long_map(like: Tensor, size: int) -> Work:
+    grid = globe(like, size)
+    return lambda w: exponential(w, grid, 1) - w, (displacements(grid, 2),)
+
+
+def _harmonics(like: Tensor, size: int) -> Work:
+    basis = Harmonics(Sphere.whole(size // 2, size // 2 * 2).like(like))
+    return lambda x: basis.synthesise_vector(basis.analyse_vector(x)), (waves(basis.grid, 2),)
+
+
 def _stirred_jets(grid: Grid) -> Tensor:
     return jets(grid) + 0.2 * waves(grid, 4)
 
@@ -117,6 +129,9 @@ FAST_PATHS = [
     FastPath("Densities on a plane", partial(_pullback, plane, "density")),
     FastPath("Densities with land", partial(_pullback, coast, "density")),
     FastPath("Vectors on the sphere", partial(_pullback, globe, "vector")),
+    FastPath("Scalars with land", partial(_pullback, coast, "scalar")),
+    FastPath("Long maps on the sphere", _long_map),
+    FastPath("Spherical harmonics", _harmonics),
     FastPath("Shallow water's pullback", _shallow_water_pullback),
     FastPath("Shallow water's steps", _shallow_water),
     FastPath("The noise's memory and waves", _noise),

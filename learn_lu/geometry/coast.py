@@ -56,6 +56,8 @@ class Coast:
         if not self.grid.has_land:
             return offsets
         done = self._travelled(offsets.detach())
+        if self.grid.fuses(offsets) and (done == 1).all():
+            return offsets
         # A stopped path has a fixed length, so only its direction follows the offsets.
         span = offsets.abs().amax(1, keepdim=True).clamp(min=1e-6)
         return offsets * torch.where(done < 1, done * span.detach() / span, done)

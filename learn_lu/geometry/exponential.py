@@ -35,7 +35,7 @@ def _first_share(w: Tensor, steps: int, grid: Grid) -> Tensor:
         # A share of 1 has no gradient.
         if not needs_gradient(w) or (share == 1).all():
             return share
-    return _safe_share(_squared_strain(grid.jacobian(w)) / steps**2)
+    return _safe_share(_squared_strain(fused.jacobian(w, grid)) / steps**2)
 
 
 def _squared_strain(jacobian: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ def _unfolding_share(d: Tensor, grid: Grid) -> Tensor:
     worst = fused.distortion(d, grid)
     if worst and (worst.volume.minimum(worst.trace) > 2 * LEAST_VOLUME).all():
         return torch.ones_like(worst.volume)
-    jacobian = grid.jacobian(d)
+    jacobian = fused.jacobian(d, grid)
     best = safe = _safe_share(_squared_strain(jacobian))
     for power in (2 / 3, 1 / 3, 0):
         share = grid.broadcast((safe**power)[:, None])

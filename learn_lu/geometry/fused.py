@@ -26,12 +26,14 @@ class Distortion(NamedTuple):
 
 
 def distortion(displacement: Tensor, grid: Grid) -> Distortion | None:
-    if not grid.fuses(displacement) or displacement.shape[1:-2] != (2,):
-        return None
-    slopes = grid.cached(distortion, lambda: _slopes(grid))
-    if slopes is None:
-        return None
-    return Distortion(*kernels.distortion(displacement, slopes).unbind(1))
+    slopes = _slopes_for(displacement, grid)
+    return Distortion(*kernels.distortion(displacement, slopes).unbind(1)) if slopes else None
+
+
+def jacobian(vectors: Tensor, grid: Grid) -> Tensor:
+    """`Grid.jacobian`, which this one calls itself where the kernel does not serve."""
+    slopes = _slopes_for(vectors, grid)
+    return kernels.jacobian(grid.jacobian, vectors, slopes) if slopes else grid.jacobian(vectors)
 
 
 def compose(
@@ -44,7 +46,8 @@ def compose(
 ) -> Tensor | None:
     """`inputs` are the fields, the offsets and where they land. `limits` are NEAR and FAR."""
     fields, offsets, _ = inputs
-    fits = fields.ndim == 4 and len(fields) == len(offsets) and grid.north_fold is None
+    fits = fields.ndim == 4 and fields.numel() > 0 and len(fields) == len(offsets)
+    fits = fits and grid.north_fold is None
     fits = fits and (repeated is None or repeated.shape == (len(fields),))
     if not fits or not grid.fuses(*inputs):
         return None
@@ -75,6 +78,11 @@ def changed_density(
 
     record = grid.cached(changed_density, basins)
     return kernels.changed_density(reference, density, change, record, grid.mask.size)
+
+
+def _slopes_for(vectors: Tensor, grid: Grid) -> Record | None:
+    fits = vectors.shape[1:-2] == (2,) and grid.fuses(vectors)
+    return grid.cached(_slopes, lambda: _slopes(grid)) if fits else None
 
 
 def _slopes(grid: Grid) -> Record | None:

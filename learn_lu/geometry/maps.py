@@ -42,7 +42,7 @@ class Map:
     @cached_property
     def jacobian(self) -> Tensor:
         """∇d."""
-        return self.grid.jacobian(self.displacement)
+        return fused.jacobian(self.displacement, self.grid)
 
     @cached_property
     def deformation(self) -> Tensor:

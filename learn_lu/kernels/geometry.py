@@ -115,16 +115,32 @@ def on_sphere(formula: Formula, reference: Reference, rows: Tensor, *inputs: Ten
 
 
 def travelled(offsets: Tensor, shore: Record) -> Tensor:
-    """(batch, 1, y, x): the share of each path before land, with the `Shore` of checks.cpp."""
+    """(batch, 1, y, x): the share of each path before land, with the `Shore` of shore.cpp."""
     out = offsets.new_empty(len(offsets), 1, *offsets.shape[2:])
     native.call("travelled", offsets.contiguous(), out, _packed(shore), len(out))
     return out
 
 
+def jacobian(reference: Reference, vectors: Tensor, slopes: Record) -> Tensor:
+    """`Grid.jacobian`, with the `Slopes` of jacobian.cpp."""
+    space = vectors.shape[2:]
+    return with_gradient(
+        lambda x: _with_slopes(x, slopes, 0, 2, 2, *space),
+        lambda grad: [_with_slopes(grad, slopes, 1, 2, *space)],
+        reference,
+        vectors,
+        linear=True,
+    )
+
+
 def distortion(displacement: Tensor, slopes: Record) -> Tensor:
-    """(batch, 3): the most |∇d|², and the least det F and trace F, with `Slopes` of checks.cpp."""
-    out = displacement.new_empty(len(displacement), 3)
-    native.call("distortion", displacement.contiguous(), out, _packed(slopes), len(out))
+    """(batch, 3): the largest |∇d|², and the least det F and trace F."""
+    return _with_slopes(displacement.contiguous(), slopes, 2, 3)
+
+
+def _with_slopes(values: Tensor, slopes: Record, task: int, *shape: int) -> Tensor:
+    out = values.new_empty(len(values), *shape)
+    native.call("jacobian", values, out, _packed(slopes), task, len(out))
     return out
 
 

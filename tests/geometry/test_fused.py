@@ -171,6 +171,10 @@ def test_spherical_harmonics(monkeypatch, dtype, rows, columns, degree, kind):
     assert_same_with_gradients(monkeypatch, slope, rough(grid, 2).to(dtype))
 
 
+def test_the_jacobian(monkeypatch, grid):
+    assert_same_with_gradients(monkeypatch, lambda d: fused.jacobian(d, grid), rough(grid, 2))
+
+
 def test_distortion(monkeypatch, grid):
     d = steps(grid, 0.01, 0.3, 2)
     found = fused.distortion(d, grid)
@@ -240,4 +244,4 @@ def test_the_kernels_are_reached_on_a_copied_grid(monkeypatch):
     before, grid = work(grid), copy.deepcopy(grid)
     monkeypatch.setattr(native, "call", lambda name, *rest: (called.add(name), call(name, *rest)))
     assert torch.equal(work(grid), before)
-    assert called >= {"pad", "compose", "on_sphere", "travelled", "distortion", "changed_density"}
+    assert called >= {"pad", "compose", "on_sphere", "travelled", "jacobian", "changed_density"}
