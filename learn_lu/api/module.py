@@ -19,7 +19,7 @@ from learn_lu.geometry.tensors import Tensors
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from learn_lu.reading.layout import Edges, Names
-from learn_lu.steps.applying import time_units_of
+from learn_lu.steps.applying import layout_of_arrays, time_units_of
 
 _REMEMBERED = ("memory", "last_error")
 
@@ -59,15 +59,9 @@ class LocationPerturbation(nn.Module):
     ) -> None:
         super().__init__()
         stored = noise_file.as_noise(noise)
-        layout = noise_file.layout_of(stored, Edges(periodic, walls, open_edges))
         dynamics, self._time_units = model_for(tensors, model), time_units_of(stored)
-        schema = dynamics.schema(layout.grid)
-        flat = [name for name in noise_file.surface_fields(stored) if name in schema.names]
-        flat = flat if surface is None else [surface] if isinstance(surface, str) else list(surface)
-        if not set(flat) <= set(schema.names):
-            raise InputError(f"`surface` is {flat}, but the fields are {schema.names}.")
-        layout = layout.with_fields({name: name not in flat for name in schema.names})
-        self.names, self._layout = schema.names, replace(layout, along_grid=schema.fields)
+        layout = layout_of_arrays(stored, dynamics, Edges(periodic, walls, open_edges), surface)
+        self.names, self._layout = dynamics.schema(layout.grid).names, layout
         self.channels = layout.channels(self.names, dry=True)
         #: Where the channels inside lie among the caller's, if those have levels.
         places = list(map(self.channels.index, layout.channels(self.names)))

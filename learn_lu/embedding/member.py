@@ -18,11 +18,12 @@ from learn_lu.formats import noise_file
 from learn_lu.limits import require_memory
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY, at_time_of_day
-from learn_lu.reading.layout import Layout
+from learn_lu.reading.layout import Edges
+from learn_lu.steps.applying import layout_of_arrays
 from learn_lu.steps.noise import perturbation_from
 
-#: As in `run_ensemble`.
-OPTIONS = {"tensors": None, "model": None, "scheme": "finite", "on_fold": "split"}
+#: As in `LocationPerturbation`.
+OPTIONS = {"tensors": None, "model": None, "surface": None, "scheme": "finite", "on_fold": "split"}
 
 
 class MemberDraws(GaussianDraws):
@@ -35,7 +36,10 @@ class MemberDraws(GaussianDraws):
 
 
 class Member:
-    """Arrays are (channel, *space), in the order of the noise's own coordinates."""
+    """Arrays are (channel, *space), with a channel for each field and level.
+
+    Levels and space are in the order of the noise's own coordinates.
+    """
 
     def __init__(
         self, path: Path, seed: int, member: int, members: int, options: Mapping[str, Any]
@@ -52,11 +56,13 @@ class Member:
                 f"{path} does not say which fields it is for. Name them in the options, as in "
                 '{"tensors": {"h": "density", "u,v": "vector"}}.'
             )
-        drift, model = self.stored[["a"]], model_for(tensors, chosen["model"])
-        layout = Layout.of(drift, ndim=self.stored.sizes["component"]).with_land_of(drift)
-        schema = model.schema(layout.grid)
-        self.names, self.layout = schema.names, replace(layout, along_grid=schema.fields)
-        self.shape = (len(self.names), *layout.shape)
+        model = model_for(tensors, chosen["model"])
+        self.layout = layout_of_arrays(self.stored, model, Edges(), chosen["surface"])
+        schema = model.schema(self.layout.grid)
+        self.names = schema.names
+        #: The field of each channel.
+        self.fields = [name for name, _ in self.layout.channels(self.names, dry=True)]
+        self.shape = (len(self.fields), *self.layout.shape)
         self.cycle = noise_file.daily_cycle_of(self.stored, self.names, self.layout)
         how = {key: chosen[key] for key in ("scheme", "on_fold")}
         like = torch.empty(0, dtype=torch.float64)
@@ -76,15 +82,17 @@ class Member:
     def channels(self, field: str) -> range:
         if field not in self.names:
             raise InputError(f"The noise has no field {field!r}; it has {self.names}.")
-        return range(self.names.index(field), self.names.index(field) + 1)
+        first = self.fields.index(field)
+        return range(first, first + self.fields.count(field))
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
         if self.shape not in (shape, (1, *shape)):
             axes = ("channel", *self.layout.dims)
+            counts = ", ".join(f"{self.fields.count(name)} for {name}" for name in self.names)
             raise InputError(
                 f"Expected a state of the shape {self.shape[::-1]} over {axes[::-1]}, got "
                 f"{shape[::-1]}. That is Fortran's order, and C's is the reverse. The channels "
-                f"are {self.names}. Leave out any halo."
+                f"are {counts}. Leave out any halo."
             )
 
     @torch.no_grad()
@@ -119,7 +127,8 @@ class Member:
                     "The perturbed fields are not finite. Check that the state is valid, and in "
                     "the units that the noise was trained in."
                 )
-            moved = self.layout.restore(later, self.names)[0]
+            fields = self.layout.by_field(self.layout.restore(later, self.names), self.names)
+            moved = np.concatenate([x.reshape(-1, *self.layout.shape) for x in fields.values()])
             if perturbation.folds.split > split:
                 perturbation.folds.report()
             np.copyto(state, moved, where=~np.isnan(moved))
@@ -129,6 +138,12 @@ class Member:
         self.memory, self.last_error = members.memory, members.last_error
 
     def _tensor(self, values: np.ndarray, label: str) -> Tensor:
+        if self.layout.vertical is not None:
+            # `Layout` takes (field, level, *space), where a surface field fills every level.
+            sizes = tuple(self.layout.sizes.values())
+            values = np.stack(
+                [np.broadcast_to(values[self.channels(n)], sizes) for n in self.names]
+            )
         try:
             return self.layout.tensor(values[None], self.names)
         except InputError as error:

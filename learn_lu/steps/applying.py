@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.formats.noise_file import daily_cycle_of, layout_of
+from learn_lu.formats.noise_file import daily_cycle_of, layout_of, surface_fields
 from learn_lu.models.base import Model
-from learn_lu.reading.layout import Layout
+from learn_lu.reading.layout import Edges, Layout, Names
 from learn_lu.reading.own_axes import OwnAxes
 from learn_lu.reading.sources import Source
 from learn_lu.steps.array_model import ArrayModel
@@ -71,6 +72,21 @@ def daily_cycle_for(noise: xr.Dataset, fields: Attributes, layout: Layout) -> Te
     cycle = daily_cycle_of(noise, list(fields), layout)
     scales = layout.layers(list(fields)).per_channel(scales)
     return None if cycle is None else cycle * layout.grid.broadcast(cycle.new_tensor(scales))
+
+
+def layout_of_arrays(noise: xr.Dataset, model: Model, edges: Edges, surface: Names) -> Layout:
+    """For a model's bare arrays: the noise's own grid and land, with vectors along its axes.
+
+    `surface` names the fields that have no levels; by default, those that had none in training.
+    """
+    layout = layout_of(noise, edges)
+    schema = model.schema(layout.grid)
+    flat = [name for name in surface_fields(noise) if name in schema.names]
+    flat = flat if surface is None else [surface] if isinstance(surface, str) else list(surface)
+    if not set(flat) <= set(schema.names):
+        raise InputError(f"`surface` is {flat}, but the fields are {schema.names}.")
+    layout = layout.with_fields({name: name not in flat for name in schema.names})
+    return replace(layout, along_grid=schema.fields)
 
 
 def with_land_of_noise(layout: Layout, noise: xr.Dataset) -> Layout:

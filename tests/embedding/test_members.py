@@ -6,6 +6,8 @@ import xarray as xr
 
 import learn_lu as lu
 from tests.api import worlds
+from tests.api.seas import TYPES, sloping_sea
+from tests.api.test_hybrid import TINY
 from tests.embedding.hosts import INTERVAL, NAMES, OK, TENSORS, noise_for, packed, relax
 
 WORLDS = {
@@ -45,6 +47,27 @@ def test_members_are_those_of_run_ensemble(library, tmp_path, kind, world, dtype
             known = packed(error, dtype) if step == 0 else None
             assert library.perturb(noise, state, dt, before, known, EVENING + (step + 1) * dt) == OK
         assert_same_change(state, expected[member], plain, 1e-3 if dtype == np.float32 else 1e-11)
+
+
+def test_levels_above_a_sloping_floor_with_a_surface_field(library, tmp_path):
+    """The levels descend, and the first is all land."""
+    sea, _ = sloping_sea(20)
+    pairs = lu.make_pairs(sea, tensors=TYPES, periodic="x", progress=False)
+    lu.train_noise(pairs, progress=False, **TINY).save(path := tmp_path / "noise.nc")
+    initial, how = sea.isel(time=-1), {"tensors": TYPES, "seed": 7, "members": 2, "leads": [2]}
+    ensemble = lu.run_ensemble(relax, initial, path, **how).isel(lead=0, member=1)
+    state, expected = (
+        np.vstack([x["salt"], x["ssh"].values[None]]).copy("C") for x in (initial, ensemble)
+    )
+    noise, plain = library.create(path, 7, 1, 2), relax(relax(state))
+    assert [library.channels(noise, name) for name in TYPES] == [range(4), range(4, 5)]
+    assert library.perturb(noise, state[1:], 1.0) != OK
+    assert "4 for salt, 1 for ssh" in library.text
+    for _ in range(2):
+        before, state = state, relax(state)
+        assert library.perturb(noise, state, 1.0, before) == OK, library.text
+    assert (np.nanmax(abs(expected - plain)[1:], (1, 2)) > 1e-3).all()
+    assert_same_change(state, expected, plain, 1e-11)
 
 
 def test_a_daily_cycle_is_not_moved(library, tmp_path):
