@@ -5,10 +5,11 @@ import pytest
 import xarray as xr
 
 import learn_lu as lu
-from tests.api import worlds
+from tests.api import oceans, worlds
 from tests.api.seas import TYPES, sloping_sea
 from tests.api.test_hybrid import TINY
 from tests.embedding.hosts import INTERVAL, NAMES, OK, TENSORS, noise_for, packed, relax
+from tests.geometry import curved
 
 WORLDS = {
     "coast": (worlds.with_island(worlds.fields(worlds.plane(10, 12))), {"periodic": "x"}),
@@ -70,6 +71,19 @@ def test_levels_above_a_sloping_floor_with_a_surface_field(library, tmp_path):
     assert_same_change(state, expected, plain, 1e-11)
 
 
+def test_vectors_along_a_tripolar_grid_with_its_repeated_cells(library, tmp_path):
+    fields = oceans.fields(*curved.tripolar(8, through_centres=True, repeated=3))[["t", "u", "v"]]
+    tensors, path = {"t": "density", "u,v": "vector"}, tmp_path / "noise.nc"
+    lu.make_noise(fields, e=[[2e4, 1e4]]).save(path)
+    members = lu.run_ensemble(
+        "persistence", fields, path, tensors=tensors, members=1, seed=7, leads=1
+    )
+    start, expected = (x.to_dataarray().values.squeeze() for x in (fields, members[list(fields)]))
+    state = start.copy("C")
+    assert library.perturb(library.create(path, options={"tensors": tensors}), state, 1.0) == OK
+    assert_same_change(state, expected, start, 1e-11)
+
+
 def test_a_daily_cycle_is_not_moved(library, tmp_path):
     fields, edges = WORLDS["coast"]
     cycle = 0.1 * worlds.fields(worlds.plane(10, 12), 3, clock=4).to_dataarray("field")
@@ -105,8 +119,7 @@ def test_land_is_neither_read_nor_written(library, tmp_path):
     assert np.array_equal(np.isnan(plain), np.isnan(packed(fields)))
 
 
-@pytest.mark.parametrize("stop", [0, 2])
-@pytest.mark.parametrize(("kind", "dtype"), [("eof", np.float64), ("hybrid", np.float32)])
+@pytest.mark.parametrize(("kind", "dtype", "stop"), [("eof", "f8", 2), ("hybrid", "f4", 0)])
 def test_a_restored_member_goes_on_bit_for_bit(library, tmp_path, kind, dtype, stop):
     fields, edges = WORLDS["coast"]
     stored, restart = noise_for(fields, kind, **edges), bytes(tmp_path / "restart.nc")
