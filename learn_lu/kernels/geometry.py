@@ -103,12 +103,12 @@ def on_sphere(formula: Formula, reference: Reference, rows: Tensor, *inputs: Ten
 
     def forward(*inputs: Tensor) -> Tensor:
         out = torch.empty_like(inputs[-1])
-        native.call("on_sphere", *inputs, *absent, None, out, None, rows, *sizes)  # type: ignore[arg-type]
+        native.call("on_sphere", *inputs, *absent, None, out, None, rows, *sizes)
         return out
 
     def backward(grad: Tensor, *inputs: Tensor) -> list[Tensor]:
         grads = [torch.empty_like(x) for x in inputs]
-        native.call("on_sphere", *inputs, *absent, grad, *grads, *absent, rows, *sizes)  # type: ignore[arg-type]
+        native.call("on_sphere", *inputs, *absent, grad, *grads, *absent, rows, *sizes)
         return grads
 
     return with_gradient(forward, backward, reference, *inputs)

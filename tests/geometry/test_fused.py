@@ -245,3 +245,20 @@ def test_the_kernels_are_reached_on_a_copied_grid(monkeypatch):
     monkeypatch.setattr(native, "call", lambda name, *rest: (called.add(name), call(name, *rest)))
     assert torch.equal(work(grid), before)
     assert called >= {"pad", "compose", "on_sphere", "travelled", "jacobian", "changed_density"}
+
+
+def test_threads_do_not_change_a_bit():
+    grid, before, results = with_land(Sphere.whole(61, 120)), torch.get_num_threads(), []
+    fields, d, basis = rough(grid, 2), steps(grid, 0.03, 0.3, 1), Harmonics(grid, 20)
+    orders = rough(grid, 2)[..., :61, None].repeat(1, 1, 1, 1, 2)
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            leaves = [x.clone().requires_grad_() for x in (fields, d)]
+            out = changed_density(fields, Map(leaves[1], grid).compose(leaves[0], 1), grid)
+            out = out + fused.jacobian(leaves[1], grid)[:, 0] + grid.pad(leaves[0])[..., 4:, 4:]
+            waves = basis._kernels[True](None, orders, basis._scales[1], True)
+            results.append((out, waves, *torch.autograd.grad(out, leaves, fields)))
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(*results, rtol=0, atol=0)
