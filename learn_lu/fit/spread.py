@@ -16,6 +16,7 @@ from learn_lu.errors import BlowUp
 from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.options import Calibration
 from learn_lu.fit.series import evenly, total
+from learn_lu.fit.vertical import deepened
 from learn_lu.noise import memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail
@@ -35,9 +36,11 @@ class SpreadTuning:
     amplitude: float = 1.0
     without_last_error: float = 1.0
     without_change: float = 1.0
+    #: (channel,): what each one's correlation with the level before gains.
+    vertical: Tensor | None = None
 
     def __call__(self, noise: Noise) -> Noise:
-        noise = noise.scaled(self.amplitude)
+        noise = deepened(noise.scaled(self.amplitude), self.vertical)
         if (hybrid := noise.hybrid) is None:
             return noise
 

@@ -1,0 +1,84 @@
+"""Give a forecast's perturbations the correlation between levels that its errors have.
+
+The tails are fitted to the errors of one interval. Those that last are deeper, and the CRPS of
+single points cannot see that.
+"""
+
+import contextlib
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.errors import BlowUp
+from learn_lu.fit.hindcasts import Hindcasts
+from learn_lu.fit.options import Calibration
+from learn_lu.fit.series import evenly, total
+from learn_lu.geometry.layers import Layers
+from learn_lu.noise.memory import MOST_CORRELATION
+from learn_lu.noise.noise import Noise
+from learn_lu.noise.tail import Tail
+from learn_lu.verify.diagnostics import vertical_moments
+
+# A tail carries only part of the spread, so each round closes only part of the gap.
+_ROUNDS, _TOLERATED = 2, 0.03
+
+
+def tune_vertical(
+    perturbation: Perturbation, validation: Hindcasts, settings: Calibration
+) -> Tensor | None:
+    """What `deepened` should add, for the first and the last lead to be right on average."""
+    noise, shifts = perturbation.noise, None
+    if _tail_of(noise) is None:
+        return None
+    leads = [replace(validation, leads=lead) for lead in sorted({1, validation.leads})]
+    with contextlib.suppress(BlowUp):
+        for _ in range(_ROUNDS):
+            tried = replace(perturbation, noise=deepened(noise, shifts))
+            gaps = total(_gaps(tried, hindcasts, settings) for hindcasts in leads) / len(leads)
+            if gaps.abs().max() < _TOLERATED:
+                break
+            shifts = gaps if shifts is None else shifts + gaps
+    return shifts
+
+
+def deepened(noise: Noise, shifts: Tensor | None) -> Noise:
+    """With `shifts` (channel,) added to each channel's correlation with the level before."""
+    if shifts is None or (tail := _tail_of(noise)) is None:
+        return noise
+    assert tail.vertical_correlation is not None
+    if tail is noise.tail and noise.vector:
+        # One map moves all the fields of a level.
+        layers = Layers.of(noise.grid)
+        layered = shifts.new_tensor(list(noise.grid.levels.fields.values()))  # type: ignore[union-attr]
+        by_level = layers.by_level(shifts[None])[0] @ layered / layered.sum()
+        shifts = by_level.repeat(noise.grid.ndim)
+    kept = tail.vertical_correlation + shifts[:, None].to(tail.amplitude)
+    new = replace(tail, vertical_correlation=kept.clamp(-MOST_CORRELATION, MOST_CORRELATION))
+    if noise.hybrid is not None and tail is noise.hybrid.tail:
+        return replace(noise, hybrid=replace(noise.hybrid, tail=new))
+    return replace(noise, tail=new)
+
+
+def _tail_of(noise: Noise) -> Tail | None:
+    """The remainder's if there is one, since it can serve each field on its own."""
+    tail = (noise.hybrid and noise.hybrid.tail) or noise.tail
+    return None if tail is None or tail.vertical_correlation is None else tail
+
+
+def _gaps(perturbation: Perturbation, hindcasts: Hindcasts, settings: Calibration) -> Tensor:
+    """(channel,): at the last lead, the errors' correlation less the perturbations'."""
+    rows, count = evenly(hindcasts.starts, settings.validation_starts), settings.validation_members
+    grid, pairs, sums = perturbation.noise.grid, hindcasts.pairs, []
+    ends = hindcasts.final_states(perturbation, rows, count)
+    for last, members in zip(rows[:, None] + hindcasts.leads - 1, ends, strict=True):
+        mean, seen = members.mean(0), None if pairs.observed is None else pairs.observed[last]
+        spread, error = (
+            vertical_moments(x - mean, grid, seen) for x in (members, pairs.truth[last])
+        )
+        # The mean of a few members is itself perturbed, which is no error of the ensemble.
+        sums.append(torch.stack([spread, error - spread / (count - 1)]))
+    products, here, before = total(sums).unbind(-1)
+    ours, theirs = (products / (here.clamp(min=0) * before.clamp(min=0)).sqrt()).clamp(-1, 1)
+    return (theirs - ours).nan_to_num(0)
