@@ -28,6 +28,7 @@ from learn_lu.reading.levels import on_shared_levels
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source
+from learn_lu.reading.vertical import with_thickness
 from learn_lu.steps.maps import ForecastsAndTruths, maps_by_chunk, write_maps
 from learn_lu.steps.runtime import Runtime
 from learn_lu.transport.registry import TUNING_PAIRS, make_estimator
@@ -86,7 +87,7 @@ def estimate_maps(
             pairs.read, pairs.count, pairs.sample(), pairs.layout, given.schema
         )
         parts = list(maps_by_chunk(source, transport, Runtime(pairs.dtype, device, lines)))
-    maps = pairs.labelled(xr.concat(parts, "time"))
+    maps = with_thickness(pairs.labelled(xr.concat(parts, "time")), [given.data])
     warn_of_doubtful_maps(maps)
     return maps.assign_attrs(stamp())
 

@@ -127,7 +127,9 @@ def channel_label(name: str, level: Any) -> str:
 def plain_levels(axis: xr.DataArray) -> xr.Variable:
     """Without the attributes that name other variables."""
     attrs = {key: axis.attrs[key] for key in _KEPT_ATTRIBUTES if key in axis.attrs}
-    return xr.Variable(axis.dims, axis.values, attrs)
+    # Zarr returns text in a type that numpy cannot cast.
+    values = np.array(axis.values.tolist()) if axis.dtype.kind == "T" else axis.values
+    return xr.Variable(axis.dims, values, attrs)
 
 
 def with_thickness(data: xr.Dataset, sources: Iterable[xr.Dataset]) -> xr.Dataset:

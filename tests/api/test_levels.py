@@ -122,11 +122,12 @@ def test_a_level_gets_the_map_that_it_gets_alone(maps):
     )
     assert alone["dx"].dims == ("time", "y", "x")
     np.testing.assert_allclose(maps["dx"].sel(depth=400)[:3], alone["dx"][:3], atol=1e-10)
-    earlier = SEA.shift(time=1).isel(time=[1, 2, 3])
+    earlier = SEA.isel(time=[0, 1, 2]).assign_coords(time=[1.0, 2.0, 3.0])
     direct = lu.estimate_maps(
         earlier, SEA.isel(time=[1, 2, 3]), tensors=TYPES, periodic="x", smoothness=0.01
     )
     np.testing.assert_allclose(direct["dx"], maps["dx"][:3], atol=1e-10)
+    np.testing.assert_array_equal(direct["level_thickness"], maps["level_thickness"])
 
 
 def test_modes_are_weighted_by_thickness():
