@@ -15,8 +15,8 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers, level_by_level
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import DENSITY, SCALAR, Schema
+from learn_lu.noise.architecture import is_absent
 from learn_lu.noise.hybrid import Hybrid
-from learn_lu.noise.unet import is_absent
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.maps import can_peek
 from learn_lu.models.base import Model
+from learn_lu.noise.architecture import is_absent
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY
-from learn_lu.noise.unet import is_absent
 
 # On a GPU, the intervals between the checks that make the host wait.
 CHECK_EVERY = 10

@@ -17,9 +17,9 @@ from learn_lu.fit.series import Series, evenly
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.tensors import DENSITY, Schema
+from learn_lu.noise.architecture import HybridNetwork
 from learn_lu.noise.network import Network
 from learn_lu.noise.tail import analyse, synthesise
-from learn_lu.noise.unet import UNet
 
 # The absolute error is rounded off below this share of the usual error.
 _ROUNDED = 0.1
@@ -48,7 +48,7 @@ def train_drift(
 ) -> int:
     """Train the `network` in place to bring forecasts to the truth. Returns the best step."""
     batch, steps, grid = settings.batch or 1, settings.steps or 0, perturbation.noise.grid
-    unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, UNet)
+    unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, HybridNetwork)
     weights, folds = unit.new_tensor([1.0, _MAP_ALONE]), perturbation.folds
 
     def sums(pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None) -> Tensor:
@@ -101,7 +101,7 @@ def train_drift(
 
 def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict[str, Any]]:
     """A U-Net's hidden convolutions take Muon's steps, which need far fewer than Adam's."""
-    if not isinstance(network, UNet):
+    if not isinstance(network, HybridNetwork):
         return [{"params": list(network.parameters()), "lr": rate, "weight_decay": decay}]
     hidden = network.hidden_weights()
     others = [p for p in network.parameters() if not any(p is q for q in hidden)]
@@ -126,7 +126,9 @@ def error_size(pairs: Pairs, grid: Grid) -> Tensor:
     return pairs.as_unit(squares.mean(0).sqrt().to(errors), grid)
 
 
-def standardise(network: Network | UNet, features: Tensor, states: Tensor, grid: Grid) -> None:
+def standardise(
+    network: Network | HybridNetwork, features: Tensor, states: Tensor, grid: Grid
+) -> None:
     """Set the mean and the deviation of the `features` of these `states`."""
     network.centre.copy_(grid.mean(features).mean(0))
     unit = grid.mean((features - grid.broadcast(network.centre)).square()).mean(0).sqrt()

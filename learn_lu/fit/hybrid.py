@@ -24,14 +24,16 @@ from learn_lu.geometry.lie import lie_derivative
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.kernels.devices import upload
 from learn_lu.models.base import Model
-from learn_lu.noise.hybrid import Hybrid
+from learn_lu.noise.architecture import Architecture
+from learn_lu.noise.hybrid import Hybrid, network_of
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import band_means
-from learn_lu.noise.unet import Architecture, UNet
 
 log = logging.getLogger(__name__)
 # Maps whose root mean square is over this many cells are composed from shorter ones.
 _LONG_MAP = 0.2
+# Errors whose correlation between neighbours is below 1 minus this lie at the grid scale.
+_ROUGH = 0.25
 # The random part is fitted to at most this many values of each period.
 _MOST_VALUES = 2**22
 
@@ -51,14 +53,15 @@ def new_hybrid(
     states, changes, errors = map(layers.extended, found)
     dynamic = bool(changes.any())
     fluxes = conserved_fields(states[:1], perturbation.model, grid)
+    scales = _scales(grid, settings.scales, dynamic and _roughness(errors, grid) > _ROUGH)
     shape = Architecture(
         ndim=grid.ndim,
         fluxes=fluxes if noise.vector else (False,) * len(fluxes),
-        width=settings.width,
-        scales=_scales(grid),
+        width=settings.width if scales > 1 else _local_width(settings.width, len(fluxes)),
+        scales=scales,
         blocks=settings.blocks,
         # The errors of a dynamical model are largest at the grid scale.
-        fine_blocks=int(dynamic),
+        fine_blocks=int(dynamic) if scales > 1 else settings.blocks,
         climate=settings.climate,
         reads_change=dynamic,
         reads_last_error=options.last_error,
@@ -67,7 +70,7 @@ def new_hybrid(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(random.integers(2**31)))
         climate = layers.extended(pairs.forecast.mean()) if settings.climate else None
-        network = UNet(shape, climate).to(states)
+        network = network_of(shape, climate).to(states)
     features = network.features(states.double(), changes.double(), errors.double(), grid)
     standardise(network, features, states, grid)
     network.error_scale.copy_(unit)
@@ -227,7 +230,21 @@ def _drift(perturbation: Perturbation, given: Inputs) -> Outcome:
     return hybrid_step(perturbation, given, None, perturbation.noise.interval)
 
 
-def _scales(grid: Grid) -> int:
+def _roughness(errors: Tensor, grid: Grid) -> float:
+    """1 less the correlation between neighbouring cells, for the median field."""
+    steps = torch.stack([errors.roll(-1, -1 - p) - errors for p in range(grid.ndim)], 2)
+    squares = grid.mean((steps * grid.open_faces).square()).mean((0, 2))
+    return float((squares / (2 * grid.mean(errors.square()).mean(0))).nanmedian())
+
+
+def _scales(grid: Grid, asked: int | None, rough: bool) -> int:
     """Down to about eight cells a side, but three scales if the coarsest keeps three cells."""
     halvings = math.log2(min(grid.shape))
-    return max(2, min(5, max(int(halvings) - 2, min(3, int(halvings - 0.1)))))
+    if asked is not None:
+        return min(asked, max(2, int(halvings - 0.1)))
+    return 1 if rough else max(2, min(5, max(int(halvings) - 2, min(3, int(halvings - 0.1)))))
+
+
+def _local_width(width: int, fields: int) -> int:
+    """Its blocks double their channels. Many fields need more, up to twice the setting."""
+    return max(1, width // 2, min(4 * fields, 2 * width))

@@ -16,7 +16,10 @@ class NetworkOptions:
     """
 
     width: int = 32
-    #: Pairs of convolutions: all that `noise=flow` has, and those on a U-Net's coarsest scale.
+    #: Of `noise=hybrid`: 1 is the local network, and more make a U-Net. None goes by the errors.
+    scales: int | None = None
+    #: Pairs of convolutions: all that `noise=flow` has, those on a U-Net's coarsest scale, and
+    #: those of the local network on each side of the map.
     blocks: int = 2
     steps: int | None = None
     batch: int | None = None

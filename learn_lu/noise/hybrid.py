@@ -1,4 +1,4 @@
-"""What `noise=hybrid` has beside a and e_i: the U-Net, and the remainder's random part.
+"""What `noise=hybrid` has beside a and e_i: the network, and the remainder's random part.
 
 With levels, each level of a field counts as a field here.
 """
@@ -13,13 +13,19 @@ from torch import Tensor
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
+from learn_lu.noise.architecture import Architecture, HybridNetwork
+from learn_lu.noise.local import LocalNetwork
 from learn_lu.noise.tail import Tail, bands
 from learn_lu.noise.unet import UNet
 
 
+def network_of(shape: Architecture, climate: Tensor | None) -> HybridNetwork:
+    return (LocalNetwork if shape.scales == 1 else UNet)(shape, climate)
+
+
 @dataclass(frozen=True)
 class Hybrid:
-    network: UNet
+    network: HybridNetwork
     #: Whether there is a map, and a remainder. The additive network has a remainder alone.
     moves: bool = True
     corrects: bool = True

@@ -91,11 +91,14 @@ class Network(nn.Module):
         return with_derivatives(state, grid)
 
 
-def with_derivatives(fields: Tensor, grid: Grid) -> Tensor:
-    """The fields, then their slopes and their curvatures along each axis, as more channels."""
+def derivatives(fields: Tensor, grid: Grid) -> list[Tensor]:
+    """The fields' slopes along each axis, and then their curvatures."""
     slopes = [grid.difference(fields, p) for p in range(grid.ndim)]
-    bends = [grid.difference(slope, p, rank=p) for p, slope in enumerate(slopes)]
-    return torch.cat([fields, *slopes, *bends], 1)
+    return slopes + [grid.difference(slope, p, rank=p) for p, slope in enumerate(slopes)]
+
+
+def with_derivatives(fields: Tensor, grid: Grid) -> Tensor:
+    return torch.cat([fields, *derivatives(fields, grid)], 1)
 
 
 def saturate(values: Tensor, bound: float | Tensor) -> Tensor:

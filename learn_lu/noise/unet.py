@@ -1,7 +1,6 @@
-"""The U-Net of `noise=hybrid`, which gives a velocity for the map and then the remainder."""
+"""The U-Net of `noise=hybrid`, for errors that span many cells, as those of persistence do."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -9,68 +8,29 @@ from torch.nn import functional
 
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pooling import doubled, halved
+from learn_lu.noise.architecture import (
+    LARGEST_INPUT,
+    LARGEST_OUTPUT,
+    Architecture,
+    HybridNetwork,
+    as_gain,
+    is_absent,
+    padded,
+)
 from learn_lu.noise.network import channels_last, place, saturate, with_derivatives
 
 #: Random fields that enter at each scale but the finest.
 LATENT_CHANNELS = 2
-# In standard deviations.
-_LARGEST_INPUT, _LARGEST_OUTPUT = 8.0, 30.0
-_LARGEST_GAIN = 8.0
 
 
-@dataclass(frozen=True)
-class Architecture:
-    ndim: int
-    #: For each field, whether its remainder is the divergence of a flux.
-    fluxes: tuple[bool, ...]
-    width: int
-    #: Each scale has cells twice as wide as the one before it.
-    scales: int
-    #: Gated blocks on the coarsest scale, and on the finest.
-    blocks: int
-    fine_blocks: int
-    climate: bool
-    reads_change: bool
-    reads_last_error: bool
-    #: One for each level.
-    maps: int = 1
-
-    @property
-    def fields(self) -> int:
-        return len(self.fluxes)
-
-    @property
-    def components(self) -> int:
-        """Of the remainder: first one for each free field, then one an axis for each other."""
-        return self.fields + (self.ndim - 1) * sum(self.fluxes)
-
-
-class UNet(nn.Module):
-    """Reads the forecast, the model's change and the last error, on several scales.
-
-    All three are (batch, field, *space). A member whose change or last error is zero throughout
-    counts as having none. Inputs and outputs saturate, so a state far from the training data
-    cannot get a huge perturbation. Untrained, it gives no drift and gains of one.
-    """
-
-    #: Of each feature.
-    centre: Tensor
-    unit: Tensor
-    #: The root mean square of each field's error, and of the maps, over one interval.
-    error_scale: Tensor
-    map_scale: Tensor
-    climate: Tensor | None
+class UNet(HybridNetwork):
+    """Works on several scales. Long maps come from the second, which makes them smooth."""
 
     def __init__(self, shape: Architecture, climate: Tensor | None = None) -> None:
-        super().__init__()
-        self.shape, ndim, width = shape, shape.ndim, shape.width
+        ndim, width = shape.ndim, shape.width
         derived = (1 + shape.climate + shape.reads_last_error) * (2 * ndim + 1)
         features = shape.fields * (derived + shape.reads_change)
-        self.register_buffer("climate", climate)
-        self.register_buffer("centre", torch.zeros(features))
-        self.register_buffer("unit", torch.ones(features))
-        self.register_buffer("error_scale", torch.ones(shape.fields))
-        self.register_buffer("map_scale", torch.ones(_map_scales(shape)))
+        super().__init__(shape, climate, features)
 
         conv, coarser = _CONVOLUTIONS[ndim], range(1, shape.scales)
         self.stem = conv(features + 5, 3 * width // 2, 1)
@@ -84,8 +44,6 @@ class UNet(nn.Module):
         self.late = conv(late, width, 1, bias=False)
         self.gated_head = _Block(ndim, width, 0, outputs)
         self.linear_head = conv(width + late, outputs, 1)
-        #: The share of each field's last error that the remainder repeats.
-        self.persistence = nn.Parameter(torch.zeros(shape.fields))
         for head in (self.map_head, self.gated_head.second, self.linear_head):
             for weights in head.parameters():
                 nn.init.zeros_(weights)
@@ -113,10 +71,9 @@ class UNet(nn.Module):
     def forward(
         self, state: Tensor, change: Tensor, last_error: Tensor, latents: Tensor | None, grid: Grid
     ) -> tuple[Tensor, Tensor]:
-        """The hidden fields (batch, width, *space) of the finest scale, and of the next."""
         features = self.features(state, change, last_error, grid)
         scaled = (features - grid.broadcast(self.centre)) / grid.broadcast(self.unit)
-        scaled = saturate(scaled, _LARGEST_INPUT)
+        scaled = saturate(scaled, LARGEST_INPUT)
         flags = torch.cat([is_absent(change), is_absent(last_error)], 1).to(state)
         context = [flags, place(grid)[None]]
         inputs = [
@@ -145,31 +102,21 @@ class UNet(nn.Module):
         return fine, hidden
 
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        """The displacement over one interval, and a local gain on its random part.
-
-        From the `hidden` fields of the second scale, both are smooth.
-        """
         out = self.map_head(hidden)
         if out.shape[2:] != grid.shape:
             out = _refined(out, grid.shape, grid)
         drift, gain = out.contiguous().split(grid.ndim * self.shape.maps, 1)
-        gain = gain if self.shape.maps == 1 else torch.cat([gain] * grid.ndim, 1)
-        return self.map_scale * saturate(drift, _LARGEST_OUTPUT), _gain(gain)
+        return self._with_gain(saturate(drift, LARGEST_OUTPUT), gain)
 
     def remainder(
         self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
-        """The remainder's components, and for each field a local gain on its `random` part.
-
-        It knows how the map has `moved` the fields, and where it has `carried` the last error.
-        All of these are in units of `error_scale`.
-        """
-        late = saturate(torch.cat([moved, carried, random], 1), _LARGEST_OUTPUT)
+        late = saturate(torch.cat([moved, carried, random], 1), LARGEST_OUTPUT)
         late = channels_last(late * grid.wet if grid.has_land else late)
         out = self.gated_head(hidden + self.late(late), grid)
         out = (out + self.linear_head(torch.cat([hidden, late], 1))).contiguous()
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
-        return saturate(drift, _LARGEST_OUTPUT), _gain(gain)
+        return saturate(drift, LARGEST_OUTPUT), as_gain(gain)
 
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
@@ -186,44 +133,10 @@ class _Block(nn.Module):
 
     def forward(self, hidden: Tensor, grid: Grid) -> Tensor:
         # The gate is linear in large values, so that stacked blocks cannot grow without bound.
-        gated = functional.glu(self.first(_padded(hidden, 2, grid)), 1)
+        gated = functional.glu(self.first(padded(hidden, 2, grid)), 1)
         return self.second(channels_last(gated))
-
-
-def _map_scales(shape: Architecture) -> tuple[int, ...]:
-    """The shape of `map_scale`, which has one value for each level and axis if there are levels."""
-    return () if shape.maps == 1 else (shape.ndim * shape.maps, *[1] * shape.ndim)
-
-
-def is_absent(fields: Tensor) -> Tensor:
-    """For each member, whether it is zero throughout. The result broadcasts as `fields`."""
-    return fields.detach().abs().amax(tuple(range(1, fields.ndim)), keepdim=True) == 0
-
-
-def _gain(raw: Tensor) -> Tensor:
-    """1 at 0. It can reach zero, as where no rain falls."""
-    return _LARGEST_GAIN * torch.sigmoid(raw - math.log(_LARGEST_GAIN - 1))
-
-
-def _padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:
-    """Ghost cells on any scale: wrapped, mirrored, or from across a pole or a northern fold."""
-    for p, axis in reversed(list(enumerate(grid.axes))):
-        dim = -1 - p
-        ghosts = [fields.narrow(dim, 0, cells), fields.narrow(dim, -cells, cells)]
-        if axis.periodic:
-            ghosts.reverse()
-        else:
-            ghosts = [
-                (x.roll(x.shape[-1] // 2, -1) if end == "pole" else x).flip(dim)
-                for x, end in zip(ghosts, axis.ends, strict=True)
-            ]
-        if axis.ends[1] == "fold" and (fold := grid.north_fold):
-            shift = round((fold.pivot + 1) * fields.shape[-1] / fold.columns)
-            ghosts[1] = ghosts[1].flip(-1).roll(shift, -1)
-        fields = torch.cat([channels_last(x) for x in (ghosts[0], fields, ghosts[1])], dim)
-    return fields
 
 
 def _refined(fields: Tensor, shape: tuple[int, ...], grid: Grid) -> Tensor:
     """Interpolate to the next finer scale, which has this `shape`."""
-    return doubled(_padded(fields, 1, grid), shape)
+    return doubled(padded(fields, 1, grid), shape)

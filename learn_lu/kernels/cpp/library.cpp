@@ -5,6 +5,7 @@
 #include "checks.cpp"
 #include "compose.cpp"
 #include "densities.cpp"
+#include "layers.cpp"
 #include "shallow_water.cpp"
 #include "sphere.cpp"
 #include "stencil.cpp"

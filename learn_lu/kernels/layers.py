@@ -1,0 +1,126 @@
+"""The two layers of the local network: in plain torch, and on the CPU in C++ with gradients."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from learn_lu.kernels import backend, native
+from learn_lu.kernels.gradient import with_gradient
+
+#: Up to here a gate multiplies, as subgrid fluxes do. Beyond, a block is linear and cannot explode.
+LARGEST_GATE = 3
+_CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
+Pad = Callable[[Tensor], Tensor]
+
+
+def pointwise(inputs: Sequence[Tensor], scaling: Tensor, weights: Tensor) -> Tensor:
+    """W clamp((x − centre) × factor, ±bound) + b in every cell, for the joined `inputs` x.
+
+    Args:
+        inputs: Each is (batch, channel, *space).
+        scaling: (3, channel): the centre, the factor and the bound. It gets no gradient.
+        weights: (output, channel + 1), with b last.
+    """
+    reference = partial(_pointwise, scaling)
+    if not backend.runs_natively(weights, scaling, *inputs):
+        return reference(weights, *inputs)
+    if weights.shape[1] != 1 + sum(x.shape[1] for x in inputs) or any(
+        x[:, :0].shape != inputs[0][:, :0].shape for x in inputs
+    ):
+        raise ValueError(f"weights {weights.shape} do not suit {[x.shape for x in inputs]}")
+    scaling, wanted = scaling.contiguous(), any(x.requires_grad for x in inputs)
+
+    def forward(weights: Tensor, *inputs: Tensor) -> Tensor:
+        out = weights.new_empty(len(inputs[0]), len(weights), *inputs[0].shape[2:])
+        native.call("pointwise", weights, _channels(inputs), scaling, out, _dense(out, weights))
+        return out
+
+    def backward(grad: Tensor, weights: Tensor, *inputs: Tensor) -> Sequence[Tensor | None]:
+        of_weights = grad.new_empty(len(grad), *weights.shape)
+        whole = grad.new_empty(len(grad), scaling.shape[1], *grad.shape[2:]) if wanted else None
+        outputs = whole, of_weights, _dense(grad, weights)
+        native.call("pointwise_backward", weights, _channels(inputs), scaling, grad, *outputs)
+        sizes = [x.shape[1] for x in inputs]
+        return of_weights.sum(0), *([None] * len(sizes) if whole is None else whole.split(sizes, 1))
+
+    return with_gradient(forward, backward, reference, weights, *inputs)
+
+
+def gated_blocks(
+    hidden: Tensor, expand: Tensor, taps: Tensor, project: Tensor, pad: Pad, links: Tensor
+) -> Tensor:
+    """For each block, h ← h + project (p × clamp(q)), where (p, q) = taps ∗ (expand h).
+
+    Args:
+        hidden: (batch, width, *space).
+        expand: (block, 2 × width, width).
+        taps: (block, 2 × width, 3ⁿ + 1): a stencil for each channel, and then its bias.
+        project: (block, width, width).
+        pad: Adds one ghost cell all round, each a copy of some cell.
+        links: `ghost_links` of `pad`.
+    """
+    reference, weights = partial(_gated_blocks, pad), (expand, taps, project)
+    if hidden.ndim != 4 or not len(taps) or not backend.runs_natively(hidden, *weights):
+        return reference(hidden, *weights)
+    sizes = (ctypes.c_int64 * 7)(*hidden.shape, len(taps), links.shape[1], LARGEST_GATE)
+
+    def forward(*inputs: Tensor) -> Tensor:
+        out = torch.empty_like(inputs[0])
+        native.call("gated_blocks", *inputs, links, out, sizes)
+        return out
+
+    def backward(grad: Tensor, hidden: Tensor, *weights: Tensor) -> Sequence[Tensor]:
+        of_hidden, each = (
+            torch.empty_like(grad),
+            [x.new_empty(len(grad), *x.shape) for x in weights],
+        )
+        native.call("gated_blocks_backward", hidden, *weights, links, grad, of_hidden, *each, sizes)
+        return of_hidden, *(x.sum(0) for x in each)
+
+    return with_gradient(forward, backward, reference, hidden, *weights)
+
+
+def ghost_links(pad: Pad, shape: Sequence[int]) -> Tensor:
+    """(2, ghost): each ghost cell and the cell that it copies, as flat indices of a padded field."""
+    wider = torch.Size(size + 2 for size in shape)
+    own = torch.arange(wider.numel()).view(wider)
+    copied = pad(own[(None, None, *[slice(1, -1)] * len(shape))])[0, 0]
+    return torch.stack([own[copied != own], copied[copied != own]])
+
+
+def _pointwise(scaling: Tensor, weights: Tensor, *inputs: Tensor) -> Tensor:
+    fields, (centre, factor, bound) = torch.cat(inputs, 1), scaling[..., None]
+    scaled = ((fields.flatten(2) - centre) * factor).clamp(-bound, bound)
+    return (weights[:, :-1] @ scaled + weights[:, -1:]).unflatten(2, fields.shape[2:])
+
+
+def _gated_blocks(pad: Pad, hidden: Tensor, *weights: Tensor) -> Tensor:
+    ndim = hidden.ndim - 2
+    convolve, cell = _CONVOLUTIONS[ndim], (..., *[None] * ndim)
+    for expand, taps, project in zip(*weights, strict=True):
+        stencils = taps[:, :-1].unflatten(1, (1, *[3] * ndim))
+        wide = convolve(
+            convolve(pad(hidden), expand[cell]), stencils, taps[:, -1], groups=len(taps)
+        )
+        value, gate = wide.chunk(2, 1)
+        hidden = hidden + convolve(value * gate.clamp(-LARGEST_GATE, LARGEST_GATE), project[cell])
+    return hidden
+
+
+def _channels(inputs: Sequence[Tensor]) -> object:
+    """The `Channel`s of layers.cpp."""
+    places: list[int] = []
+    for x in inputs:
+        cells, first = x.shape[2:].numel(), x.data_ptr()
+        for channel in range(x.shape[1]):
+            places += first + channel * cells * x.element_size(), cells * x.shape[1]
+    return (ctypes.c_int64 * len(places))(*places)
+
+
+def _dense(out: Tensor, weights: Tensor) -> object:
+    outputs, inputs = weights.shape
+    return (ctypes.c_int64 * 4)(len(out), out.shape[2:].numel(), inputs - 1, outputs)

@@ -1,0 +1,138 @@
+"""What the two networks of `noise=hybrid` share: their inputs, outputs and scales."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from learn_lu.geometry.grid import Grid
+from learn_lu.noise.network import channels_last
+
+#: In standard deviations.
+LARGEST_INPUT, LARGEST_OUTPUT = 8.0, 30.0
+_LARGEST_GAIN = 8.0
+
+
+@dataclass(frozen=True)
+class Architecture:
+    ndim: int
+    #: For each field, whether its remainder is the divergence of a flux.
+    fluxes: tuple[bool, ...]
+    width: int
+    #: Each scale has cells twice as wide as the one before it. The local network has one.
+    scales: int
+    #: Gated blocks on the coarsest scale and on the finest, or before the map and after it.
+    blocks: int
+    fine_blocks: int
+    climate: bool
+    reads_change: bool
+    reads_last_error: bool
+    #: One for each level.
+    maps: int = 1
+
+    @property
+    def fields(self) -> int:
+        return len(self.fluxes)
+
+    @property
+    def components(self) -> int:
+        """Of the remainder: first one for each free field, then one an axis for each other."""
+        return self.fields + (self.ndim - 1) * sum(self.fluxes)
+
+
+class HybridNetwork(nn.Module, ABC):
+    """Reads the forecast, the model's change and the last error, and gives a map and a remainder.
+
+    All three are (batch, field, *space). A member whose change or last error is zero throughout
+    counts as having none. Inputs and outputs are bounded, so a state far from the training data
+    cannot get a huge perturbation. Untrained, it gives no drift and gains of one.
+    """
+
+    #: Of each feature.
+    centre: Tensor
+    unit: Tensor
+    #: The root mean square of each field's error, and of the maps, over one interval.
+    error_scale: Tensor
+    map_scale: Tensor
+    climate: Tensor | None
+
+    def __init__(self, shape: Architecture, climate: Tensor | None, features: int) -> None:
+        super().__init__()
+        self.shape = shape
+        by_level = () if shape.maps == 1 else (shape.ndim * shape.maps, *[1] * shape.ndim)
+        self.register_buffer("climate", climate)
+        self.register_buffer("centre", torch.zeros(features))
+        self.register_buffer("unit", torch.ones(features))
+        self.register_buffer("error_scale", torch.ones(shape.fields))
+        self.register_buffer("map_scale", torch.ones(by_level))
+        #: The share of each field's last error that the remainder repeats.
+        self.persistence = nn.Parameter(torch.zeros(shape.fields))
+
+    @abstractmethod
+    def hidden_weights(self) -> list[nn.Parameter]:
+        """Those that take Muon's steps."""
+
+    @abstractmethod
+    def latent_shapes(self, grid: Grid) -> list[tuple[int, ...]]:
+        """Of the random fields that enter its hidden layers."""
+
+    @abstractmethod
+    def features(self, state: Tensor, change: Tensor, last_error: Tensor, grid: Grid) -> Tensor:
+        """(batch, feature, *space), before they are standardised."""
+
+    @abstractmethod
+    def forward(
+        self, state: Tensor, change: Tensor, last_error: Tensor, latents: Tensor | None, grid: Grid
+    ) -> tuple[Tensor, Tensor]:
+        """The hidden fields for the remainder and for short maps, and those for long maps."""
+
+    @abstractmethod
+    def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        """The displacement over one interval, and a local gain on its random part."""
+
+    @abstractmethod
+    def remainder(
+        self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
+    ) -> tuple[Tensor, Tensor]:
+        """The remainder's components, and for each field a local gain on its `random` part.
+
+        It knows how the map has `moved` the fields, and where it has `carried` the last error.
+        All of these are in units of `error_scale`.
+        """
+
+    def _with_gain(self, drift: Tensor, raw: Tensor) -> tuple[Tensor, Tensor]:
+        """`velocity`, from a drift in units of `map_scale` and one raw gain for each map."""
+        gain = as_gain(raw)
+        by_axis = gain if self.shape.maps == 1 else torch.cat([gain] * self.shape.ndim, 1)
+        return self.map_scale * drift, by_axis
+
+
+def is_absent(fields: Tensor) -> Tensor:
+    """For each member, whether it is zero throughout. The result broadcasts as `fields`."""
+    return fields.detach().abs().amax(tuple(range(1, fields.ndim)), keepdim=True) == 0
+
+
+def as_gain(raw: Tensor) -> Tensor:
+    """1 at 0. It can reach zero, as where no rain falls."""
+    return _LARGEST_GAIN * torch.sigmoid(raw - math.log(_LARGEST_GAIN - 1))
+
+
+def padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:
+    """Ghost cells on any scale: wrapped, mirrored, or from across a pole or a northern fold."""
+    for p, axis in reversed(list(enumerate(grid.axes))):
+        dim = -1 - p
+        ghosts = [fields.narrow(dim, 0, cells), fields.narrow(dim, -cells, cells)]
+        if axis.periodic:
+            ghosts.reverse()
+        else:
+            ghosts = [
+                (x.roll(x.shape[-1] // 2, -1) if end == "pole" else x).flip(dim)
+                for x, end in zip(ghosts, axis.ends, strict=True)
+            ]
+        if axis.ends[1] == "fold" and (fold := grid.north_fold):
+            shift = round((fold.pivot + 1) * fields.shape[-1] / fold.columns)
+            ghosts[1] = ghosts[1].flip(-1).roll(shift, -1)
+        fields = torch.cat([channels_last(x) for x in (ghosts[0], fields, ghosts[1])], dim)
+    return fields
