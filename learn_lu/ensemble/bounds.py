@@ -17,7 +17,7 @@ def non_negative(
 
     One of the `densities` is then scaled back to its total in each basin.
     """
-    if can_peek(state) and state.detach()[:, channels].min() >= 0:
+    if can_peek(state) and all(state.detach()[:, c].amin() >= 0 for c in channels):
         return state
     grid, raised, count = grid.like(state), state.clamp(min=0), state.shape[1]
     if balanced := [channel for channel in channels if channel in densities]:

@@ -1,22 +1,24 @@
-"""One step of a noise with a U-Net: the map moves the fields, and the remainder corrects them."""
+"""One step of the hybrid noise: the map moves the fields, and the remainder corrects them."""
 
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation, Transport
 from learn_lu.ensemble.remainder import add_remainder
+from learn_lu.geometry.channels import on_water, placed, taken
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers, level_by_level
+from learn_lu.geometry.maps import can_peek
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import DENSITY, SCALAR, Schema
 from learn_lu.noise.architecture import is_absent
 from learn_lu.noise.hybrid import Hybrid
+from learn_lu.noise.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,14 @@ def hybrid_step(
     noise, hybrid = perturbation.noise, perturbation.noise.hybrid
     assert hybrid is not None
     network, layers = hybrid.network, noise.input_layers
-    last_error = noise.seen(given.last_error) * network.shape.reads_last_error
-    change = noise.seen(given.change) * network.shape.reads_change
+    last_error = _times(network.shape.reads_last_error, noise.seen(given.last_error))
+    change = _times(network.shape.reads_change, noise.seen(given.change))
     mean = noise.increment(None, given.state, noise.interval, given.clock)
-    random, waves, latents = torch.zeros_like(mean), None, None
-    if memory is not None:
-        lacks = [is_absent(x).view(-1, 1).to(memory) for x in (last_error, change)]
-        memory = memory * hybrid.without_last_error ** lacks[0] * hybrid.without_change ** lacks[1]
+    waves, latents = None, None
+    if memory is None:
+        random = torch.zeros_like(mean)
+    else:
+        memory = _widened(memory, hybrid, last_error, change)
         own, waves, latents = memory.split([noise.linear_size, *hybrid.sizes(noise.grid)], 1)
         random, latents = noise.random(own, noise.interval), hybrid.latent_amplitude * latents
     state, change, last_error = map(layers.extended, (noise.seen(given.state), change, last_error))
@@ -89,7 +92,7 @@ class _Step:
 
     def applied(self, fields: Tensor) -> Tensor:
         """This step's part of a whole interval's `fields`."""
-        return self.share * (centred(fields, self.centre) if self.centre else fields)
+        return _times(self.share, centred(fields, self.centre) if self.centre else fields)
 
 
 def _map(step: _Step, hidden: Tensor, last_error: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -97,8 +100,8 @@ def _map(step: _Step, hidden: Tensor, last_error: Tensor) -> tuple[Tensor, Tenso
     transport, hybrid, noise = step.perturbation, step.hybrid, step.perturbation.noise
     assert isinstance(transport, Transport)
     drift, gain = hybrid.network.velocity(hidden, noise.grid)
-    learnt = _along_boundaries(hybrid.drifts * drift + (gain - 1) * step.random, noise.grid)
-    w = step.applied(step.mean + learnt + step.random)
+    learnt = torch.addcmul(_times(hybrid.drifts, drift), gain - 1, step.random)
+    w = step.applied(step.mean + _along_boundaries(learnt, noise.grid) + step.random)
     if noise.incompressible:
         d = transport.displacement(w, step.dt)
     else:
@@ -117,39 +120,69 @@ def _remainder(
 ) -> Tensor:
     """The `moved` state with its amplitudes corrected. `waves` are the tail's random numbers."""
     noise, model, hybrid = step.perturbation.noise, step.perturbation.model, step.hybrid
-    grid, network, state, random = noise.grid, hybrid.network, step.state, step.random
-    layers, inputs = Layers.of(grid), noise.input_layers
-    shift, excess = noise.seen(moved - state), torch.zeros_like(carried)
+    grid, network, state = noise.grid, hybrid.network, step.state
+    layers, inputs, unit = Layers.of(grid), noise.input_layers, grid.broadcast(network.error_scale)
+    shift, excess = noise.seen(moved - state), None
     if hybrid.moves and hybrid.squarings and hybrid.free:
-        excess = noise.seen(layers.map(partial(_overstretched, model.schema(grid)), moved, state))
-        excess = excess * grid.broadcast(grid.table(np.logical_not(network.shape.fluxes)))
-    if noise.vector and (waves is None or hybrid.tail is None):
+        excess = _excess(noise, model.schema(grid), moved, state, hybrid.free)
+    if not noise.vector:
+        random = step.random / unit
+    elif waves is None or hybrid.tail is None:
         random = state.new_zeros(len(state), network.shape.components, *grid.shape)
-    elif noise.vector and waves is not None:
+    else:
         random = hybrid.random_components(waves, grid, noise.interval)
 
-    unit = grid.broadcast(network.error_scale)[None]
-    units = hybrid.by_component(unit)
-    rate = inputs.extended((shift - excess) / (step.share * unit))
-    drift, gain = network.remainder(
-        hidden, rate, inputs.extended(carried / unit), random / units, grid
-    )
-    components = step.applied(hybrid.drifts * units * drift + hybrid.by_component(gain) * random)
-    repeated = hybrid.drifts * grid.broadcast(network.persistence) * carried
-    source = step.applied(repeated + hybrid.diffusion(noise.seen(moved) - excess, inputs))
-    source = source - excess - hybrid.unwanted(shift, inputs)
+    rate = inputs.extended(_less(shift, excess) / (step.share * unit))
+    drift, gain = network.remainder(hidden, rate, inputs.extended(carried / unit), random, grid)
+    scaled = torch.addcmul(_times(hybrid.drifts, drift), hybrid.by_component(gain, grid), random)
+    components = step.applied(hybrid.by_component(unit[None], grid) * scaled)
+    source = grid.broadcast(hybrid.drifts * network.persistence) * carried
+    if hybrid.diffusivity is not None:
+        source = source + hybrid.diffusion(_less(noise.seen(moved), excess), inputs)
+    source = _less(step.applied(source), excess)
+    if hybrid.taken_back is not None:
+        source = source - hybrid.unwanted(shift, inputs)
     if not noise.vector:
-        return state + (step.applied(step.mean) + source + components) * layers.wet
+        return state + on_water(step.applied(step.mean) + source + components, layers)
 
     known = list(range(state.shape[1])) if noise.inputs is None else layers.channels(noise.inputs)
-    source, flux = _by_field(hybrid, source, components, known, state)
-    return add_remainder(moved, source * layers.wet, flux, model, grid)
+    source, flux = _by_field(hybrid, source, components, known, state.shape[1], grid)
+    return add_remainder(moved, on_water(source, layers), flux, model, grid)
+
+
+def _times(factor: float, fields: Tensor) -> Tensor:
+    return fields if factor == 1 else factor * fields
+
+
+def _less(fields: Tensor, part: Tensor | None) -> Tensor:
+    return fields if part is None else fields - part
+
+
+def _widened(memory: Tensor, hybrid: Hybrid, last_error: Tensor, change: Tensor) -> Tensor:
+    """Each member's random numbers, scaled for the inputs that it lacks."""
+    factors = hybrid.without_last_error, hybrid.without_change
+    for factor, fields in zip(factors, (last_error, change), strict=True):
+        if factor != 1:
+            lacks = is_absent(fields).view(-1, 1)
+            if not can_peek(lacks) or lacks.any():
+                memory = memory * factor ** lacks.to(memory)
+    return memory
 
 
 def centred(fields: Tensor, members: int) -> Tensor:
     """Less the mean of each group of `members` rows."""
     groups = fields.unflatten(0, (-1, members))
     return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
+
+
+def _excess(
+    noise: Noise, schema: Schema, moved: Tensor, state: Tensor, free: list[int]
+) -> Tensor | None:
+    """`_overstretched` in the `free` channels that the network reads. None if there can be none."""
+    if all(field.kind in (SCALAR, DENSITY) for field in schema.fields):
+        return None
+    found = noise.seen(Layers.of(noise.grid).map(partial(_overstretched, schema), moved, state))
+    return placed(taken(found, free, noise.grid), free, found.shape[1], noise.grid)
 
 
 def _overstretched(schema: Schema, grid: Grid, moved: Tensor, state: Tensor) -> Tensor:
@@ -183,17 +216,13 @@ def _along_boundaries(vectors: Tensor, grid: Grid) -> Tensor:
 
 
 def _by_field(
-    hybrid: Hybrid, source: Tensor, components: Tensor, fields: list[int], state: Tensor
+    hybrid: Hybrid, source: Tensor, components: Tensor, known: list[int], count: int, grid: Grid
 ) -> tuple[Tensor, Tensor | None]:
-    """The source and the flux of every channel of `state`, of which the network knows `fields`."""
-    ndim, free = state.ndim - 2, len(hybrid.free)
-    whole = torch.zeros_like(state)
-    whole[:, fields] = source
+    """The source and the flux of all `count` channels, of which the network reads the `known`."""
+    free, flux = len(hybrid.free), None
     if free:
-        whole[:, [fields[field] for field in hybrid.free]] += components[:, :free]
-    if not hybrid.conserved:
-        return whole, None
-    flux = state.new_zeros(*state.shape[:2], ndim, *state.shape[2:])
-    conserved = [fields[field] for field in hybrid.conserved]
-    flux[:, conserved] = components[:, free:].unflatten(1, (-1, ndim))
-    return whole, flux
+        source = source + placed(components[:, :free], hybrid.free, len(known), grid)
+    if hybrid.conserved:
+        fluxes = (components[:, free:] if free else components).unflatten(1, (-1, grid.ndim))
+        flux = placed(fluxes, [known[field] for field in hybrid.conserved], count, grid)
+    return placed(source, known, count, grid), flux

@@ -30,25 +30,30 @@ def add_remainder(
 def _changed(
     state: Tensor, source: Tensor, flux: Tensor | None, model: Model, grid: Grid
 ) -> Tensor:
-    variants = [state + source]
-    if flux is not None:
-        variants += [state + along for along in flux.unbind(2)]
-    others = iter(_moved_variables(torch.cat(variants), model, grid))
+    if type(model).move is Model.move:
+        change = source if flux is None else source + grid.face_divergence(flux)
+        return _added(state, change, model.schema(grid), grid)
+    nudges = [source, *([] if flux is None else flux.unbind(2))]
+    others = zip(*(_moved_variables(state + nudge, model, grid) for nudge in nudges), strict=True)
 
     def operation(fields: Tensor, schema: Schema) -> Tensor:
-        changes = next(others)[0].unflatten(0, (len(variants), -1)) - fields
-        change = changes[0]
-        if flux is not None:
-            change = change + grid.face_divergence(changes[1:].movedim(0, 2))
-        blocks = zip(schema.split(fields), schema.split(change), strict=True)
-        return join(
-            [
-                changed_density(old, by, grid) if kind == DENSITY else old + by
-                for (kind, old), (_, by) in blocks
-            ]
-        )
+        first, *along = (variables for variables, _ in next(others))
+        change = first - fields
+        if along:
+            change = change + grid.face_divergence(torch.stack(along, 2) - fields.unsqueeze(2))
+        return _added(fields, change, schema, grid)
 
     return model.move(state, grid, operation)
+
+
+def _added(fields: Tensor, change: Tensor, schema: Schema, grid: Grid) -> Tensor:
+    blocks = zip(schema.split(fields), schema.split(change), strict=True)
+    return join(
+        [
+            changed_density(old, by, grid) if kind == DENSITY else old + by
+            for (kind, old), (_, by) in blocks
+        ]
+    )
 
 
 def conserved_fields(state: Tensor, model: Model, grid: Grid) -> tuple[bool, ...]:

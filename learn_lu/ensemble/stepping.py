@@ -10,6 +10,7 @@ from torch import Tensor
 from learn_lu.ensemble.hybrid import Inputs, centred, hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp, InputError, locating_errors
+from learn_lu.geometry.channels import on_water
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.maps import can_peek
@@ -71,7 +72,9 @@ def perturb(
             "Give both in the same units, which are seconds for dates."
         )
     step, last_error, remainder = dt / count, members.last_error, None
-    change = (state - before) * (noise.interval / dt) if noise.hybrid else state
+    change = state - before if noise.hybrid else state
+    if noise.hybrid and dt != noise.interval:
+        change = change * (noise.interval / dt)
     for _ in range(count):
         clock = None if clock is None else (clock + step) % DAY
         memory = noise.remember(memory, draws.draw(noise.size, state), step)
@@ -86,15 +89,20 @@ def perturb(
             later, remainder = outcome.state, outcome.state - outcome.moved
         later = perturbation.bounded(later, before)
         if noise.hybrid is not None and last_error is not None:
-            # Over steps shorter than the interval, this is a running mean of the perturbations.
-            share = step / noise.interval
-            latest = (later - state) * Layers.of(noise.grid).wet / share
-            last_error = latest.where(is_absent(last_error), last_error.lerp(latest, share))
+            latest = on_water(later - state, Layers.of(noise.grid))
+            last_error = _running_mean(last_error, latest, step / noise.interval)
         state = later
     last_error = last_error if noise.hybrid else None
     return replace(
         members, state=state, memory=memory, clock=clock, last_error=last_error, remainder=remainder
     )
+
+
+def _running_mean(last_error: Tensor, latest: Tensor, share: float) -> Tensor:
+    """Of the perturbations over one interval, of which the `latest` stands for this `share`."""
+    if share == 1:
+        return latest
+    return (latest / share).where(is_absent(last_error), last_error.lerp(latest / share, share))
 
 
 def perturb_settled(

@@ -23,8 +23,10 @@ from learn_lu.noise.tail import analyse, synthesise
 
 # The absolute error is rounded off below this share of the usual error.
 _ROUNDED = 0.1
-# In a U-Net, Muon's layers take this multiple of the learning rate, and Adam's this fraction.
+# In a hybrid, Muon's layers take this multiple of the learning rate, and Adam's this fraction.
 _MUON = 2
+# The local network has few weights, and bears this multiple of all its rates.
+_LOCAL = 2
 # In all the pairs on which a U-Net is validated.
 _MOST_CELLS = 2**18
 # The weight of the error that the map alone leaves, so that the map takes what it can explain.
@@ -100,12 +102,14 @@ def train_drift(
 
 
 def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict[str, Any]]:
-    """A U-Net's hidden convolutions take Muon's steps, which need far fewer than Adam's."""
+    """A hybrid's hidden weights take Muon's steps, which need far fewer than Adam's."""
     if not isinstance(network, HybridNetwork):
         return [{"params": list(network.parameters()), "lr": rate, "weight_decay": decay}]
-    hidden = network.hidden_weights()
-    others = [p for p in network.parameters() if not any(p is q for q in hidden)]
+    hidden, stencils = network.hidden_weights(), network.stencils()
+    others = [p for p in network.parameters() if not any(p is q for q in hidden + stencils)]
+    rate = rate * _LOCAL if stencils else rate
     return [
+        *([{"params": stencils, "lr": rate * _MUON}] if stencils else []),
         {"params": others, "lr": rate / _MUON, "weight_decay": decay * _MUON},
         {"params": hidden, "lr": rate * _MUON, "weight_decay": decay / _MUON, "muon": True},
     ]

@@ -38,6 +38,10 @@ class Basis(ABC):
     @abstractmethod
     def analyse_vector(self, vectors: Tensor) -> Tensor: ...
 
+    def filtered(self, fields: Tensor, gains: Tensor) -> Tensor:
+        """Each channel with its waves multiplied by its own `gains` (channel, *shape)."""
+        return self.synthesise(self.analyse(fields), gains)
+
     def smooth(self, fields: Tensor, width: float) -> Tensor:
         """A Gaussian filter of standard deviation `width`, averaging over water alone."""
         gain = (-((self.wavenumber * width) ** 2) / 2).exp()

@@ -65,8 +65,9 @@ class Fourier(Basis):
         return self.grid.table(np.stack([values, values], -1))
 
     def _spectrum(self, pairs: Tensor, gains: Tensor | None, mix: Tensor | None) -> Tensor:
-        pairs = pairs if gains is None else pairs * gains
-        return pairs * self._to_field if mix is None else _mix(mix, pairs)
+        if mix is None:
+            return pairs * (self._to_field if gains is None else gains * self._to_field)
+        return _mix(mix if gains is None else mix * gains, pairs)
 
     @cached_property
     def _conjugates(self) -> tuple[Tensor, Tensor]:

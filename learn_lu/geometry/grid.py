@@ -14,7 +14,7 @@ from learn_lu.geometry.axis import FACE_AFTER, FACE_BEFORE, Axis, Boundary, refl
 from learn_lu.geometry.levels import Levels
 from learn_lu.geometry.matrices import identity_like
 from learn_lu.geometry.tripolar import NorthFold
-from learn_lu.kernels import backend
+from learn_lu.kernels import backend, faces
 from learn_lu.kernels import geometry as kernels
 from learn_lu.kernels.dispatch import sweep
 from learn_lu.kernels.stencil import HALO, Stencil
@@ -224,11 +224,14 @@ class Grid:
         The flux counts in a field's units times the smaller of the two cells. None passes an edge
         or a coast. Unlike `divergence`, this reaches waves of two cells.
         """
-        grid, total = self.like(flux), flux.new_zeros(())
-        faces, per_area = grid.cached("faces", grid._face_areas)
-        for p, passed in enumerate((flux * faces).unbind(-1 - self.ndim)):
-            total = total + (passed - passed.roll(1, -1 - p))
-        return total * per_area
+        grid = self.like(flux)
+        return faces.divergence(flux, *grid.cached("faces", grid._face_areas))
+
+    def face_slopes(self, fields: Tensor) -> Tensor:
+        """(..., *space) → (..., axis, *space): the step across each open face after a cell."""
+        grid = self.like(fields)
+        is_open = grid.cached("open faces", lambda: grid.open_faces.to(grid.dtype))
+        return faces.slopes(fields, is_open, grid.wet)
 
     def offsets(self, displacement: Tensor) -> Tensor:
         """How many cells a displacement (batch, axis, *space) spans along each axis."""
@@ -261,11 +264,11 @@ class Grid:
 
     def _face_areas(self) -> tuple[Tensor, Tensor]:
         areas = self.cell_areas() * self.mask / self.cell_areas().max()
-        faces = [np.minimum(areas, np.roll(areas, -1, -1 - p)) for p in range(self.ndim)]
+        shared = [np.minimum(areas, np.roll(areas, -1, -1 - p)) for p in range(self.ndim)]
         for p, axis in enumerate(self.axes):
             if not axis.periodic:
-                np.moveaxis(faces[p], -1 - p, 0)[-1] = 0
-        return self.table(faces), self.table(self.mask / np.where(self.mask, areas, 1))
+                np.moveaxis(shared[p], -1 - p, 0)[-1] = 0
+        return self.table(shared), self.table(self.mask / np.where(self.mask, areas, 1))
 
     def _pad(self, odd: int | None, rank: int, fields: Tensor) -> Tensor:
         for axis in reversed(range(self.ndim)):

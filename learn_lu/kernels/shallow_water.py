@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.kernels import backend, gpu, native
+from learn_lu.kernels.gradient import with_gradient
 
 # The backward pass holds every stage of one call in memory.
 _STEPS_A_CALL = 8
@@ -51,6 +52,19 @@ class Steps:
         tables = (self.constants, self.target, self.coriolis)
         native.call(kernel, state, *tables, *grad, out, box, steps)
         return out
+
+
+def converted(reference: Callable[[Tensor], Tensor], fields: Tensor, *, back: bool) -> Tensor:
+    """`reference(fields)`, which takes a state to mass, energy and momentum, or `back`."""
+    if fields.shape[1] != 4 or not backend.runs_natively(fields):
+        return reference(fields)
+
+    def run(grad: Tensor | None, fields: Tensor) -> Tensor:
+        out, sizes = torch.empty_like(fields), (len(fields), fields.shape[2:].numel())
+        native.call("shallow_water_variables", fields, grad, out, int(back), *sizes)
+        return out
+
+    return with_gradient(partial(run, None), lambda g, x: [run(g, x)], reference, fields)
 
 
 def fastest_wave(state: Tensor) -> Tensor:

@@ -216,7 +216,8 @@ def _stable_step(state: Tensor, grid: Grid) -> float:
 
 
 def _move_conserved(state: Tensor, operation: Operation) -> Tensor:
-    return _from_conserved(operation(_to_conserved(state), _CONSERVED))
+    conserved = shallow_water.converted(_to_conserved, state, back=False)
+    return shallow_water.converted(_from_conserved, operation(conserved, _CONSERVED), back=True)
 
 
 def _to_conserved(state: Tensor) -> Tensor:

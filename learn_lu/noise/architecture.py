@@ -74,6 +74,10 @@ class HybridNetwork(nn.Module, ABC):
     def hidden_weights(self) -> list[nn.Parameter]:
         """Those that take Muon's steps."""
 
+    def stencils(self) -> list[nn.Parameter]:
+        """Weights that act on one channel each. They take Adam's steps, at Muon's rate."""
+        return []
+
     @abstractmethod
     def latent_shapes(self, grid: Grid) -> list[tuple[int, ...]]:
         """Of the random fields that enter its hidden layers."""
@@ -111,7 +115,8 @@ class HybridNetwork(nn.Module, ABC):
 
 def is_absent(fields: Tensor) -> Tensor:
     """For each member, whether it is zero throughout. The result broadcasts as `fields`."""
-    return fields.detach().abs().amax(tuple(range(1, fields.ndim)), keepdim=True) == 0
+    values, dims = fields.detach(), tuple(range(1, fields.ndim))
+    return values.amax(dims, keepdim=True).maximum(-values.amin(dims, keepdim=True)) == 0
 
 
 def as_gain(raw: Tensor) -> Tensor:

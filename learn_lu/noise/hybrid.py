@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from learn_lu.geometry.channels import on_water, placed, taken
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
+from learn_lu.geometry.tensors import join
 from learn_lu.noise.architecture import Architecture, HybridNetwork
 from learn_lu.noise.local import LocalNetwork
 from learn_lu.noise.tail import Tail, bands
@@ -79,51 +81,53 @@ class Hybrid:
         """The fields that it changes by the divergence of a flux."""
         return [field for field, flux in enumerate(self.network.shape.fluxes) if flux]
 
-    def by_component(self, values: Tensor) -> Tensor:
+    def split(self, values: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        """(batch, field, ...) → those of the free fields, and of the conserved ones."""
+        return taken(values, self.free, grid), taken(values, self.conserved, grid)
+
+    def by_component(self, values: Tensor, grid: Grid) -> Tensor:
         """(batch, field, ...) → (batch, component, ...)."""
-        if not self.conserved:
-            return values
-        ndim = self.network.shape.ndim
-        return values[:, self.free + [field for field in self.conserved for _ in range(ndim)]]
+        fluxes = [field for field in self.conserved for _ in range(grid.ndim)]
+        return taken(values, self.free + fluxes, grid)
 
     def unwanted(self, change: Tensor, layers: Layers) -> Tensor:
         """What the remainder takes back of the map's `change` (batch, field, *space)."""
-        part = torch.zeros_like(change)
-        if self.taken_back is not None:
-            basis, shares = basis_of(layers.grid), self.taken_back[:, bands(layers.grid)]
-            waves = basis.analyse((change * layers.wet)[:, self.conserved]) * shares
-            part[:, self.conserved] = basis.synthesise(waves)
-        return part
+        assert self.taken_back is not None
+        grid, change = layers.grid, on_water(change, layers)
+        shares = self.taken_back.index_select(1, bands(grid).flatten())
+        part = basis_of(grid).filtered(
+            taken(change, self.conserved, grid), shares.unflatten(1, bands(grid).shape)
+        )
+        return placed(part, self.conserved, change.shape[1], grid)
 
     def diffusion(self, fields: Tensor, layers: Layers) -> Tensor:
         """Its change over one interval. The climate's own short waves, as of mountains, stay."""
-        if self.diffusivity is None:
-            return torch.zeros_like(fields)
+        assert self.diffusivity is not None
         anomalies = fields if self.network.climate is None else fields - self.network.climate
-        bends = layers.map(lambda grid, x: grid.face_divergence(_face_slopes(x, grid)), anomalies)
+        bends = layers.map(lambda grid, x: grid.face_divergence(grid.face_slopes(x)), anomalies)
         return layers.grid.broadcast(self.diffusivity) * bends
 
     def random_components(self, unit: Tensor, grid: Grid, interval: float) -> Tensor:
-        """The tail over one interval, as (batch, component, *space), from standard normal numbers.
+        """The tail over one interval, in units of the errors, from standard normal numbers.
 
-        A conserved field gets the gradient of a potential, whose divergence has the tail's waves.
+        The result is (batch, component, *space). A conserved field gets the gradient of a
+        potential, whose divergence has the tail's waves.
         """
         assert self.tail is not None
-        basis, waves = basis_of(grid), self.tail.waves(unit, grid, interval, interval)
-        envelope, parts = self.tail.envelope, []
+        basis, (draws, gains) = basis_of(grid), self.tail.factors(unit, grid, interval, interval)
+        sizes = self.tail.envelope / grid.broadcast(self.network.error_scale)
+        free, conserved = zip(
+            *(self.split(x, grid) for x in (draws, gains[None], sizes[None])), strict=True
+        )
+        parts = []
         if self.free:
-            parts.append(envelope[self.free] * basis.synthesise(waves[:, self.free]))
+            draws, gains, sizes = free
+            parts.append(sizes * basis.synthesise(draws, gains[0]))
         if self.conserved:
-            potential = basis.synthesise(waves[:, self.conserved] * _inverse_laplacian(grid))
-            flux = envelope[self.conserved].unsqueeze(1) * _face_slopes(potential, grid)
-            parts.append(flux.flatten(1, 2))
-        return torch.cat(parts, 1)
-
-
-def _face_slopes(fields: Tensor, grid: Grid) -> Tensor:
-    """(batch, field, axis, *space): the change across the face after each cell, if that is open."""
-    steps = [fields.roll(-1, -1 - p) - fields for p in range(grid.ndim)]
-    return torch.stack(steps, 2) * grid.open_faces
+            draws, gains, sizes = conserved
+            potential = basis.synthesise(draws, gains[0] * _inverse_laplacian(grid))
+            parts.append((sizes.unsqueeze(2) * grid.face_slopes(potential)).flatten(1, 2))
+        return join(parts)
 
 
 def _inverse_laplacian(grid: Grid) -> Tensor:

@@ -45,6 +45,9 @@ class LocalNetwork(HybridNetwork):
         stacks = self.before, self.after
         return [self.stem, *(w for stack in stacks for w in (*stack.expand, *stack.project))]
 
+    def stencils(self) -> list[nn.Parameter]:
+        return [self.before.taps, self.after.taps]
+
     def latent_shapes(self, grid: Grid) -> list[tuple[int, ...]]:
         return []
 

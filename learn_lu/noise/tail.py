@@ -48,13 +48,19 @@ class Tail:
     def wave_times(self, grid: Grid) -> Tensor:
         return self.correlation_time.index_select(1, bands(grid).flatten()).flatten()
 
-    def waves(self, unit: Tensor, grid: Grid, dt: float, interval: float) -> Tensor:
-        """Scale values of unit variance (batch, size) to coefficients for a step of `dt`."""
+    def factors(
+        self, unit: Tensor, grid: Grid, dt: float, interval: float
+    ) -> tuple[Tensor, Tensor]:
+        """Of `waves`: (batch, part, *waves) of unit variance, and their gains (part, *waves)."""
         gains = self._gains(grid, dt, interval)
         if self.vertical_correlation is not None:
             kept = self.vertical_correlation.index_select(1, bands(grid).flatten())
             unit = _chained(unit.unflatten(1, kept.shape), kept).flatten(1)
-        return unit.unflatten(1, gains.shape) * gains
+        return unit.unflatten(1, gains.shape), gains
+
+    def waves(self, unit: Tensor, grid: Grid, dt: float, interval: float) -> Tensor:
+        """Scale values of unit variance (batch, size) to coefficients for a step of `dt`."""
+        return torch.mul(*self.factors(unit, grid, dt, interval))
 
     def field(self, waves: Tensor, grid: Grid, vector: bool) -> Tensor:
         return self.envelope * synthesise(waves, grid, vector)
