@@ -39,7 +39,7 @@ class LocalNetwork(HybridNetwork):
         self.map_head = nn.Parameter(torch.zeros((shape.ndim + 1) * shape.maps, width + 1))
         self.late = nn.Parameter(torch.cat([torch.eye(width), _uniform(width, late + 1) / 2], 1))
         self.after = _Blocks(shape.ndim, width, shape.fine_blocks)
-        self.head = nn.Parameter(torch.zeros(shape.components + shape.fields, width + late + 1))
+        self.head = nn.Parameter(torch.zeros(shape.components + shape.fields, width + 1))
 
     def hidden_weights(self) -> list[nn.Parameter]:
         stacks = self.before, self.after
@@ -79,7 +79,7 @@ class LocalNetwork(HybridNetwork):
         late = [x * grid.wet if grid.has_land else x for x in (moved, carried, random)]
         scaling = _bounded(self.late.shape[1] - 1, grid)
         hidden = self.after(pointwise([hidden, *late], scaling, self.late), grid)
-        out = pointwise([hidden, *late], scaling, self.head)
+        out = pointwise([hidden], _bounded(self.shape.width, grid), self.head)
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
         return drift, as_gain(gain)
 

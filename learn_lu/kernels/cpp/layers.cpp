@@ -29,7 +29,8 @@ INLINE void read_scaled(const Channel* from, const real* scaling, const Dense& d
     real* into = to[c];
     along(cells, CELLS {
       __builtin_prefetch(row + i + SPAN, 0, 2);
-      store(into + i, clamped((load(row + i, count) - centre) * factor, bound));
+      const vec value = count == WIDTH ? load(row + i) : load(row + i, count);
+      store(into + i, clamped((value - centre) * factor, bound));
     });
   }
 }
@@ -107,7 +108,7 @@ class Blocks {
          const index_t* links)
       : s(s), w(s.width), pitch(s.nx + 2), size((s.ny + 2) * pitch),
         reach(rounded_up(pitch + 1, WIDTH)), tile(std::max(SPAN, rounded_up(4 * reach, STRIP))),
-        length(rounded_up(size + reach, tile)), taps(taps), links(links),
+        length(size + reach + STRIP), taps(taps), links(links),
         wide(2 * w, tile + 2 * reach), gated(w, tile) {
     for (index_t k = 0; k < s.blocks; ++k) {
       expanding.emplace_back(expand + k * 2 * w * w, 2 * w, w);
@@ -131,10 +132,12 @@ class Blocks {
 
   // Also clears the margins, where a block leaves values that belong to no cell.
   void fill_ghosts(View h) const {
+    const index_t ghosts = s.ghosts, *to = links, *from = links + ghosts;
     for (index_t c = 0; c < w; ++c) {
       real* row = h[c];
-      for (index_t g = 0; g < s.ghosts; ++g) row[links[g]] = row[links[s.ghosts + g]];
-      std::fill(row - reach, row, 0), std::fill(row + size, row + length, 0);
+      for (index_t g = 0; g < ghosts; ++g) row[to[g]] = row[from[g]];
+      std::memset(row - reach, 0, reach * sizeof(real));
+      std::memset(row + size, 0, STRIP * sizeof(real));
     }
   }
 
@@ -151,7 +154,7 @@ class Blocks {
 
  protected:
   INLINE void copy(const real* from, real* to) const {
-    along(s.nx, CELLS { store(to + i, load(from + i, count), count); });
+    std::memcpy(to, from, s.nx * sizeof(real));
   }
 
   // Call `use(i, value)` with the stencil of one row, or with its adjoint if SIGN is negative.
@@ -162,9 +165,11 @@ class Blocks {
     const vec bias = splat(SIGN > 0 ? weights[9] : 0);
     const real* rows[3] = {row - SIGN * pitch, row, row + SIGN * pitch};
     for (index_t i = 0; i < cells; i += WIDTH) {
-      vec sum = bias;
-      UNROLLED (int q = 0; q < 9; ++q) sum += t[q] * load(rows[q / 3] + i + SIGN * (q % 3 - 1));
-      use(i, sum);
+      // Three short chains of sums overlap, where one of nine would wait for itself.
+      vec sum[3] = {bias, -vec{}, -vec{}};
+      UNROLLED (int q = 0; q < 9; ++q)
+        sum[q / 3] += t[q] * load(rows[q / 3] + i + SIGN * (q % 3 - 1));
+      use(i, sum[0] + sum[1] + sum[2]);
     }
   }
 
