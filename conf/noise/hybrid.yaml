@@ -1,4 +1,4 @@
-# A map and then a remainder, both from a U-Net that reads the flow and the last error.
+# A map and then a remainder, both from a network that reads the flow and the last error.
 tail: true
 flow_dependent: true
 hybrid: true

@@ -31,8 +31,8 @@ class MemberDraws(GaussianDraws):
 
     member = 0
 
-    def draw(self, size: int, like: Tensor) -> Tensor:
-        return super().draw(size, like)[[self.member]]
+    def draw(self, size: int, like: Tensor, *, tabulated: bool = False) -> Tensor:
+        return super().draw(size, like, tabulated=tabulated)[[self.member]]
 
 
 class Member:

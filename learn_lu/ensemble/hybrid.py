@@ -63,14 +63,16 @@ def hybrid_step(
         own, waves, latents = memory.split([noise.linear_size, *hybrid.sizes(noise.grid)], 1)
         random, latents = noise.random(own, noise.interval), hybrid.latent_amplitude * latents
     state, change, last_error = map(layers.extended, (noise.seen(given.state), change, last_error))
-    fine, coarse = network(state, change, last_error, latents, noise.grid)
+    hidden = network(state, change, last_error, latents, noise.grid)
 
     step = _Step(perturbation, hybrid, given.state, dt, centre, mean, random)
     moved, carried, d = given.state, last_error, None
     if hybrid.moves:
-        moved, carried, d = _map(step, coarse if hybrid.squarings else fine, last_error)
-    later = _remainder(step, fine, moved, carried, waves) if hybrid.corrects else moved
-    return Outcome(moved, later, d)
+        start = hidden.for_long_map if hybrid.squarings else hidden.for_short_map
+        moved, carried, d = _map(step, start, last_error)
+    if not hybrid.corrects:
+        return Outcome(moved, moved, d)
+    return Outcome(moved, _remainder(step, hidden.for_remainder, moved, carried, waves), d)
 
 
 @dataclass(frozen=True)
@@ -121,21 +123,20 @@ def _remainder(
     """The `moved` state with its amplitudes corrected. `waves` are the tail's random numbers."""
     noise, model, hybrid = step.perturbation.noise, step.perturbation.model, step.hybrid
     grid, network, state = noise.grid, hybrid.network, step.state
-    layers, inputs, unit = Layers.of(grid), noise.input_layers, grid.broadcast(network.error_scale)
+    layers, inputs = Layers.of(grid), noise.input_layers
     shift, excess = noise.seen(moved - state), None
     if hybrid.moves and hybrid.squarings and hybrid.free:
         excess = _excess(noise, model.schema(grid), moved, state, hybrid.free)
     if not noise.vector:
-        random = step.random / unit
+        random = step.random
     elif waves is None or hybrid.tail is None:
         random = state.new_zeros(len(state), network.shape.components, *grid.shape)
     else:
         random = hybrid.random_components(waves, grid, noise.interval)
 
-    rate = inputs.extended(_less(shift, excess) / (step.share * unit))
-    drift, gain = network.remainder(hidden, rate, inputs.extended(carried / unit), random, grid)
-    scaled = torch.addcmul(_times(hybrid.drifts, drift), hybrid.by_component(gain, grid), random)
-    components = step.applied(hybrid.by_component(unit[None], grid) * scaled)
+    rate = inputs.extended(_times(1 / step.share, _less(shift, excess)))
+    drift, gain = network.remainder(hidden, rate, inputs.extended(carried), random, grid)
+    components = step.applied(hybrid.components(_times(hybrid.drifts, drift), gain, random, grid))
     source = grid.broadcast(hybrid.drifts * network.persistence) * carried
     if hybrid.diffusivity is not None:
         source = source + hybrid.diffusion(_less(noise.seen(moved), excess), inputs)

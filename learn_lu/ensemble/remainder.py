@@ -1,5 +1,9 @@
 """Change amplitudes, and keep the totals of the densities that a model conserves."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -7,6 +11,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.pullback import changed_density
 from learn_lu.geometry.tensors import DENSITY, Schema, join
+from learn_lu.kernels import backend, shallow_water
 from learn_lu.models.base import Model
 
 
@@ -33,17 +38,45 @@ def _changed(
     if type(model).move is Model.move:
         change = source if flux is None else source + grid.face_divergence(flux)
         return _added(state, change, model.schema(grid), grid)
-    nudges = [source, *([] if flux is None else flux.unbind(2))]
-    others = zip(*(_moved_variables(state + nudge, model, grid) for nudge in nudges), strict=True)
+    return model.move(state, grid, _Remainder(state, source, flux, model, grid))
 
-    def operation(fields: Tensor, schema: Schema) -> Tensor:
-        first, *along = (variables for variables, _ in next(others))
+
+@dataclass(frozen=True)
+class _Remainder:
+    """The operation for a model that moves other variables than those of its `state`."""
+
+    state: Tensor
+    source: Tensor
+    flux: Tensor | None
+    model: Model
+    grid: Grid
+
+    def __call__(self, fields: Tensor, schema: Schema) -> Tensor:
+        first, *along = (variables for variables, _ in next(self._nudged))
         change = first - fields
         if along:
-            change = change + grid.face_divergence(torch.stack(along, 2) - fields.unsqueeze(2))
-        return _added(fields, change, schema, grid)
+            change = change + self.grid.face_divergence(torch.stack(along, 2) - fields.unsqueeze(2))
+        return _added(fields, change, schema, self.grid)
 
-    return model.move(state, grid, operation)
+    def fused(self, variables: str, state: Tensor, plain: Callable[..., Tensor]) -> Tensor:
+        """`plain(state, self)`, as in `Pullback.fused`."""
+        grid, flux = self.grid.like(state), self.flux
+        if (
+            flux is None
+            or not (variables == "shallow_water" and state is self.state and grid.is_plain_box)
+            or backend.needs_gradient(state, self.source, flux)
+            or not backend.runs_natively(state, self.source, flux)
+        ):
+            return plain(state, self)
+        densities, change = shallow_water.remainder(state, self.source, flux, *grid.face_tables)
+        return shallow_water.convert(None, changed_density(densities, change, grid), back=True)
+
+    @cached_property
+    def _nudged(self) -> Iterator[tuple[tuple[Tensor, Schema], ...]]:
+        """For each call by `model.move`: its variables with the source, and with each flux."""
+        nudges = [self.source, *([] if self.flux is None else self.flux.unbind(2))]
+        found = (_moved_variables(self.state + nudge, self.model, self.grid) for nudge in nudges)
+        return zip(*found, strict=True)
 
 
 def _added(fields: Tensor, change: Tensor, schema: Schema, grid: Grid) -> Tensor:

@@ -77,7 +77,8 @@ def perturb(
         change = change * (noise.interval / dt)
     for _ in range(count):
         clock = None if clock is None else (clock + step) % DAY
-        memory = noise.remember(memory, draws.draw(noise.size, state), step)
+        draw = draws.draw(noise.size, state, tabulated=noise.hybrid is not None)
+        memory = noise.remember(memory, draw, step)
         if noise.hybrid is None:
             increment = noise.increment(memory, state, step, clock)
             increment = centred(increment, draws.members) if centre else increment

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.stores import check_format, open_ours, stamp, write_netcdf
-from learn_lu.noise.hybrid import Hybrid
+from learn_lu.noise.architecture import Architecture
+from learn_lu.noise.hybrid import Hybrid, network_of
 from learn_lu.noise.network import Network
 from learn_lu.noise.noise import DAY, Noise
 from learn_lu.noise.tail import Tail, bands
-from learn_lu.noise.unet import Architecture, UNet
 from learn_lu.reading.layout import Edges, Layout
 from learn_lu.reading.selection import listing
 from learn_lu.reading.vertical import Vertical
@@ -205,7 +205,7 @@ def decode(
         climate = table("network_climate") if "network_climate" in data else None
         if "hybrid" in data.attrs:
             settings = json.loads(data.attrs["hybrid"])
-            unet = loaded(UNet(_architecture(settings["network"], data), climate))
+            unet = loaded(network_of(_architecture(settings["network"], data), climate))
             kept = {key: settings[key] for key in _HYBRID_PARTS}
             stored = (key for key in _REMAINDER_TABLES if f"remainder_{key}" in data)
             kept |= {key: table(f"remainder_{key}", 0) for key in stored}
@@ -301,7 +301,8 @@ def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
     """Checked against the stored weights, so that a damaged file cannot ask for a huge network."""
     shape = replace(Architecture(**stated), fluxes=tuple(stated["fluxes"]))
     layers = shape.scales + shape.blocks + shape.fine_blocks
-    if shape.width != data["network_late_weight"].shape[0] or layers > len(data.data_vars):
+    late = data["network_after_stem" if shape.scales == 1 else "network_late_weight"]
+    if shape.width != late.shape[0] or layers > len(data.data_vars):
         raise KeyError("its weights are not those that the attribute `hybrid` states")
     return shape
 

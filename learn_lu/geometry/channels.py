@@ -13,9 +13,8 @@ def taken(values: Tensor, channels: Sequence[int], grid: Grid) -> Tensor:
     """values[:, channels]."""
     first = channels[0] if channels else 0
     if list(channels) == list(range(first, first + len(channels))):
-        return (
-            values if len(channels) == values.shape[1] else values.narrow(1, first, len(channels))
-        )
+        whole = len(channels) == values.shape[1]
+        return values if whole else values.narrow(1, first, len(channels))
     return values.index_select(1, _index(channels, grid))
 
 

@@ -34,7 +34,9 @@ class Fourier(Basis):
         self.resolved = self._doubled(np.linalg.norm(seen, axis=0))
         # A real FFT counts each wave twice, except in its first and last columns.
         single = np.isin(turns[-1], (0, 0.5))
-        cells = self.height = math.sqrt(grid.mask.sum())
+        self.height = math.sqrt(grid.mask.sum())
+        # These tables also make the transforms orthonormal, which saves a pass over the fields.
+        cells = self.height / math.sqrt(math.prod(self._sizes))
         to_field = np.where(single, 1, math.sqrt(0.5)) * cells
         self._to_field = self._doubled(np.broadcast_to(to_field, self.shape[:-1]))
         self._to_waves = self._doubled(np.where(single, 1, math.sqrt(2)) * cells)
@@ -104,12 +106,10 @@ class Fourier(Basis):
             pairs = self._spectrum(pairs, gains, mix)
             pairs = pairs if pairs.is_cpu else self._of_real_field(pairs)
         waves = torch.view_as_complex(pairs.contiguous())
-        return torch.fft.irfftn(waves, self._sizes, self.grid.dims, norm="ortho")
+        return torch.fft.irfftn(waves, self._sizes, self.grid.dims, norm="forward")
 
     def _forward(self, fields: Tensor) -> Tensor:
-        return torch.view_as_real(
-            torch.fft.rfftn(fields, self._sizes, self.grid.dims, norm="ortho")
-        )
+        return torch.view_as_real(torch.fft.rfftn(fields, self._sizes, self.grid.dims))
 
     def _restrict(self, fields: Tensor, signs: Tensor | None) -> Tensor:
         for p, axis in enumerate(self.grid.axes):

@@ -131,9 +131,14 @@ class Grid:
         return self.table(self.mask)
 
     @cached_property
+    def face_tables(self) -> tuple[Tensor, Tensor]:
+        """Each face's weight (axis, *space) and each cell's, for `kernels.faces.divergence`."""
+        return self._face_areas()
+
+    @cached_property
     def open_faces(self) -> Tensor:
         """(axis, *space): whether the face after each cell has water on both sides."""
-        return self._face_areas()[0] > 0
+        return self.face_tables[0] > 0
 
     @cached_property
     def area(self) -> Tensor:
@@ -224,8 +229,7 @@ class Grid:
         The flux counts in a field's units times the smaller of the two cells. None passes an edge
         or a coast. Unlike `divergence`, this reaches waves of two cells.
         """
-        grid = self.like(flux)
-        return faces.divergence(flux, *grid.cached("faces", grid._face_areas))
+        return faces.divergence(flux, *self.like(flux).face_tables)
 
     def face_slopes(self, fields: Tensor) -> Tensor:
         """(..., *space) → (..., axis, *space): the step across each open face after a cell."""

@@ -1,7 +1,8 @@
-"""The two layers of the local network: in plain torch, and on the CPU in C++ with gradients."""
+"""The layers of the local network: in plain torch, and on the CPU in C++ with gradients."""
 
 import ctypes
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -13,8 +14,65 @@ from learn_lu.kernels.gradient import with_gradient
 
 #: Up to here a gate multiplies, as subgrid fluxes do. Beyond, a block is linear and cannot explode.
 LARGEST_GATE = 3
+#: What a head reads is clamped to this.
+LARGEST_HIDDEN = 30
 _CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 Pad = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A `pointwise` stem, `gated_blocks` and a pointwise head, which explain these fields.
+
+    Where no gradient is wanted, one kernel does all three.
+    """
+
+    scaling: Tensor
+    stem: Tensor
+    expand: Tensor
+    taps: Tensor
+    project: Tensor
+    head: Tensor
+    pad: Pad
+    links: Tensor
+    #: A factor on the stem's result, if there is land.
+    wet: Tensor | None = None
+
+    def __call__(self, inputs: Sequence[Tensor], earlier: Tensor) -> Tensor:
+        """The head's result. The stem adds to the hidden fields of an `earlier` stage."""
+        return self._run(inputs, earlier)[1]
+
+    def with_hidden(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The last block's result, and the head's."""
+        return self._run(inputs, None)
+
+    def _run(self, inputs: Sequence[Tensor], earlier: Tensor | None) -> tuple[Tensor, Tensor]:
+        weights = self.scaling, self.stem, self.expand, self.taps, self.project, self.head
+        every = (*weights, *inputs, *([] if earlier is None else [earlier]))
+        plain = inputs[0].ndim == 4 and self.wet is None and not backend.needs_gradient(*every)
+        if plain and backend.runs_natively(*every):
+            return self._fused([x.contiguous() for x in weights], inputs, earlier)
+        hidden = pointwise(inputs, self.scaling, self.stem)
+        hidden = hidden if self.wet is None else hidden * self.wet
+        hidden = hidden if earlier is None else hidden + earlier
+        hidden = gated_blocks(hidden, self.expand, self.taps, self.project, self.pad, self.links)
+        centre = hidden.new_zeros(hidden.shape[1])
+        bounds = torch.stack([centre, centre + 1, centre + LARGEST_HIDDEN])
+        return hidden, pointwise([hidden], bounds, self.head)
+
+    def _fused(
+        self, weights: list[Tensor], inputs: Sequence[Tensor], earlier: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """After an `earlier` stage, nobody needs the hidden fields, and they are not written."""
+        _require_suited(self.stem, inputs)
+        inputs, (batch, _, *space) = [x.contiguous() for x in inputs], inputs[0].shape
+        fresh = earlier is None
+        hidden = self.stem.new_empty(batch, len(self.stem), *space) if earlier is None else earlier
+        hidden, out = hidden.contiguous(), hidden.new_empty(batch, len(self.head), *space)
+        sizes = _stack(hidden, self.taps, self.links), self.scaling.shape[1], len(self.head)
+        arrays = _channels(inputs), self.links, hidden, out
+        native.call("stage", *weights, *arrays, *sizes, LARGEST_HIDDEN, int(fresh))
+        return hidden, out
 
 
 def pointwise(inputs: Sequence[Tensor], scaling: Tensor, weights: Tensor) -> Tensor:
@@ -28,10 +86,7 @@ def pointwise(inputs: Sequence[Tensor], scaling: Tensor, weights: Tensor) -> Ten
     reference = partial(_pointwise, scaling)
     if not backend.runs_natively(weights, scaling, *inputs):
         return reference(weights, *inputs)
-    if weights.shape[1] != 1 + sum(x.shape[1] for x in inputs) or any(
-        x[:, :0].shape != inputs[0][:, :0].shape for x in inputs
-    ):
-        raise ValueError(f"weights {weights.shape} do not suit {[x.shape for x in inputs]}")
+    _require_suited(weights, inputs)
     scaling, wanted = scaling.contiguous(), any(x.requires_grad for x in inputs)
 
     def forward(weights: Tensor, *inputs: Tensor) -> Tensor:
@@ -66,7 +121,7 @@ def gated_blocks(
     reference, weights = partial(_gated_blocks, pad), (expand, taps, project)
     if hidden.ndim != 4 or not len(taps) or not backend.runs_natively(hidden, *weights):
         return reference(hidden, *weights)
-    sizes = (ctypes.c_int64 * 7)(*hidden.shape, len(taps), links.shape[1], LARGEST_GATE)
+    sizes = _stack(hidden, taps, links)
 
     def forward(*inputs: Tensor) -> Tensor:
         out = torch.empty_like(inputs[0])
@@ -85,7 +140,7 @@ def gated_blocks(
 
 
 def ghost_links(pad: Pad, shape: Sequence[int]) -> Tensor:
-    """(2, ghost): each ghost cell and the cell that it copies, as flat indices of a padded field."""
+    """(2, ghost): each ghost cell and the cell that it copies, by index in a padded field."""
     wider = torch.Size(size + 2 for size in shape)
     own = torch.arange(wider.numel()).view(wider)
     copied = pad(own[(None, None, *[slice(1, -1)] * len(shape))])[0, 0]
@@ -116,9 +171,20 @@ def _channels(inputs: Sequence[Tensor]) -> object:
     places: list[int] = []
     for x in inputs:
         cells, first = x.shape[2:].numel(), x.data_ptr()
+        step, stride = cells * x.element_size(), cells * x.shape[1]
         for channel in range(x.shape[1]):
-            places += first + channel * cells * x.element_size(), cells * x.shape[1]
+            places += first + channel * step, stride
     return (ctypes.c_int64 * len(places))(*places)
+
+
+def _require_suited(weights: Tensor, inputs: Sequence[Tensor]) -> None:
+    others = {(x.shape[0], *x.shape[2:]) for x in inputs}
+    if weights.shape[1] != 1 + sum(x.shape[1] for x in inputs) or len(others) > 1:
+        raise ValueError(f"weights {weights.shape} do not suit {[x.shape for x in inputs]}")
+
+
+def _stack(hidden: Tensor, taps: Tensor, links: Tensor) -> object:
+    return (ctypes.c_int64 * 7)(*hidden.shape, len(taps), links.shape[1], LARGEST_GATE)
 
 
 def _dense(out: Tensor, weights: Tensor) -> object:

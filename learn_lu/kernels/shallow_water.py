@@ -58,13 +58,27 @@ def converted(reference: Callable[[Tensor], Tensor], fields: Tensor, *, back: bo
     """`reference(fields)`, which takes a state to mass, energy and momentum, or `back`."""
     if fields.shape[1] != 4 or not backend.runs_natively(fields):
         return reference(fields)
-
-    def run(grad: Tensor | None, fields: Tensor) -> Tensor:
-        out, sizes = torch.empty_like(fields), (len(fields), fields.shape[2:].numel())
-        native.call("shallow_water_variables", fields, grad, out, int(back), *sizes)
-        return out
-
+    run = partial(convert, back=back)
     return with_gradient(partial(run, None), lambda g, x: [run(g, x)], reference, fields)
+
+
+def convert(grad: Tensor | None, fields: Tensor, *, back: bool) -> Tensor:
+    """The kernel of `converted`, on contiguous tensors. With `grad`, its backward pass."""
+    out, sizes = torch.empty_like(fields), (len(fields), fields.shape[2:].numel())
+    native.call("shallow_water_variables", fields, grad, out, int(back), *sizes)
+    return out
+
+
+def remainder(
+    state: Tensor, source: Tensor, flux: Tensor, faces: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The densities of `state`, and their change by a remainder. It gives no gradient."""
+    if not (state.shape[1] == 4 and source.shape == state.shape == flux[:, :, 1].shape):
+        raise ValueError(f"a remainder of the shape {flux.shape} does not suit {state.shape}")
+    inputs = [x.contiguous() for x in (state, source, flux, faces, scale)]
+    densities, change = torch.empty_like(inputs[0]), torch.empty_like(inputs[0])
+    native.call("shallow_water_remainder", *inputs, densities, change, len(state), *scale.shape)
+    return densities, change
 
 
 def fastest_wave(state: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.pullback import Pullback
 from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.kernels import backend, gpu, shallow_water
 from learn_lu.kernels.fusion import fused
@@ -105,8 +104,9 @@ class ThermalShallowWater(Model):
         In the continuum that is the same as moving each field by its type. On the grid it keeps
         all four totals to round-off.
         """
-        if isinstance(operation, Pullback):
-            return operation.fused("shallow_water", state, _move_conserved)
+        # A pullback and a remainder have kernels for these variables.
+        if fused_operation := getattr(operation, "fused", None):
+            return fused_operation("shallow_water", state, _move_conserved)
         return _move_conserved(state, operation)
 
     @property

@@ -3,10 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from learn_lu.geometry.channels import taken
 from learn_lu.geometry.grid import Grid
 from learn_lu.noise.network import channels_last
 
@@ -37,9 +39,23 @@ class Architecture:
         return len(self.fluxes)
 
     @property
+    def component_fields(self) -> list[int]:
+        """The field of each component of the remainder."""
+        free = [field for field, flux in enumerate(self.fluxes) if not flux]
+        return free + [f for f, flux in enumerate(self.fluxes) if flux for _ in range(self.ndim)]
+
+    @property
     def components(self) -> int:
         """Of the remainder: first one for each free field, then one an axis for each other."""
         return self.fields + (self.ndim - 1) * sum(self.fluxes)
+
+
+class Hidden(NamedTuple):
+    """What `HybridNetwork.velocity` and `HybridNetwork.remainder` go on from."""
+
+    for_remainder: Tensor
+    for_short_map: Tensor
+    for_long_map: Tensor
 
 
 class HybridNetwork(nn.Module, ABC):
@@ -89,8 +105,8 @@ class HybridNetwork(nn.Module, ABC):
     @abstractmethod
     def forward(
         self, state: Tensor, change: Tensor, last_error: Tensor, latents: Tensor | None, grid: Grid
-    ) -> tuple[Tensor, Tensor]:
-        """The hidden fields for the remainder and for short maps, and those for long maps."""
+    ) -> Hidden:
+        """The work that comes before the map."""
 
     @abstractmethod
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -103,8 +119,11 @@ class HybridNetwork(nn.Module, ABC):
         """The remainder's components, and for each field a local gain on its `random` part.
 
         It knows how the map has `moved` the fields, and where it has `carried` the last error.
-        All of these are in units of `error_scale`.
+        All of these are in the fields' own units, over one interval.
         """
+
+    def _component_scale(self, grid: Grid) -> Tensor:
+        return taken(self.error_scale[None], self.shape.component_fields, grid)[0]
 
     def _with_gain(self, drift: Tensor, raw: Tensor) -> tuple[Tensor, Tensor]:
         """`velocity`, from a drift in units of `map_scale` and one raw gain for each map."""
@@ -121,7 +140,7 @@ def is_absent(fields: Tensor) -> Tensor:
 
 def as_gain(raw: Tensor) -> Tensor:
     """1 at 0. It can reach zero, as where no rain falls."""
-    return _LARGEST_GAIN * torch.sigmoid(raw - math.log(_LARGEST_GAIN - 1))
+    return _LARGEST_GAIN * (raw - math.log(_LARGEST_GAIN - 1)).sigmoid_()
 
 
 def padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:

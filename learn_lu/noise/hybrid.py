@@ -81,14 +81,12 @@ class Hybrid:
         """The fields that it changes by the divergence of a flux."""
         return [field for field, flux in enumerate(self.network.shape.fluxes) if flux]
 
-    def split(self, values: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        """(batch, field, ...) → those of the free fields, and of the conserved ones."""
-        return taken(values, self.free, grid), taken(values, self.conserved, grid)
-
-    def by_component(self, values: Tensor, grid: Grid) -> Tensor:
-        """(batch, field, ...) → (batch, component, ...)."""
-        fluxes = [field for field in self.conserved for _ in range(grid.ndim)]
-        return taken(values, self.free + fluxes, grid)
+    def components(self, drift: Tensor, gain: Tensor, random: Tensor, grid: Grid) -> Tensor:
+        """drift + gain × random, (batch, component, *space), from one `gain` for each field."""
+        if self.free or not self.conserved:
+            return drift.addcmul(taken(gain, self.network.shape.component_fields, grid), random)
+        drift, random = (x.unflatten(1, (-1, grid.ndim)) for x in (drift, random))
+        return drift.addcmul(gain.unsqueeze(2), random).flatten(1, 2)
 
     def unwanted(self, change: Tensor, layers: Layers) -> Tensor:
         """What the remainder takes back of the map's `change` (batch, field, *space)."""
@@ -108,25 +106,21 @@ class Hybrid:
         return layers.grid.broadcast(self.diffusivity) * bends
 
     def random_components(self, unit: Tensor, grid: Grid, interval: float) -> Tensor:
-        """The tail over one interval, in units of the errors, from standard normal numbers.
+        """The tail over one interval, as (batch, component, *space), from standard normal numbers.
 
-        The result is (batch, component, *space). A conserved field gets the gradient of a
-        potential, whose divergence has the tail's waves.
+        A conserved field gets the gradient of a potential, whose divergence has the tail's waves.
         """
         assert self.tail is not None
         basis, (draws, gains) = basis_of(grid), self.tail.factors(unit, grid, interval, interval)
-        sizes = self.tail.envelope / grid.broadcast(self.network.error_scale)
-        free, conserved = zip(
-            *(self.split(x, grid) for x in (draws, gains[None], sizes[None])), strict=True
-        )
+        sizes = self.tail.envelope[None]
         parts = []
-        if self.free:
-            draws, gains, sizes = free
-            parts.append(sizes * basis.synthesise(draws, gains[0]))
-        if self.conserved:
-            draws, gains, sizes = conserved
-            potential = basis.synthesise(draws, gains[0] * _inverse_laplacian(grid))
-            parts.append((sizes.unsqueeze(2) * grid.face_slopes(potential)).flatten(1, 2))
+        if free := self.free:
+            fields = basis.synthesise(taken(draws, free, grid), taken(gains[None], free, grid)[0])
+            parts.append(taken(sizes, free, grid) * fields)
+        if conserved := self.conserved:
+            gains = taken(gains[None], conserved, grid)[0] * _inverse_laplacian(grid)
+            slopes = grid.face_slopes(basis.synthesise(taken(draws, conserved, grid), gains))
+            parts.append((taken(sizes, conserved, grid).unsqueeze(2) * slopes).flatten(1, 2))
         return join(parts)
 
 

@@ -1,17 +1,20 @@
 """The local network of `noise=hybrid`, for errors at the grid scale, as a coarse model's are."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from learn_lu.geometry.grid import Grid
-from learn_lu.kernels.layers import gated_blocks, ghost_links, pointwise
+from learn_lu.kernels.layers import Stage, ghost_links
 from learn_lu.noise.architecture import (
     LARGEST_INPUT,
     LARGEST_OUTPUT,
     Architecture,
+    Hidden,
     HybridNetwork,
     as_gain,
     is_absent,
@@ -33,17 +36,15 @@ class LocalNetwork(HybridNetwork):
         plain = shape.climate + shape.reads_change + shape.reads_last_error
         features = shape.fields * (2 * shape.ndim + 1 + plain)
         super().__init__(shape, climate, features)
-        width, late = shape.width, 2 * shape.fields + shape.components
-        self.stem = _uniform(width, features + _PLACE + _FLAGS + 1)
-        self.before = _Blocks(shape.ndim, width, shape.blocks)
-        self.map_head = nn.Parameter(torch.zeros((shape.ndim + 1) * shape.maps, width + 1))
-        self.late = nn.Parameter(torch.cat([torch.eye(width), _uniform(width, late + 1) / 2], 1))
-        self.after = _Blocks(shape.ndim, width, shape.fine_blocks)
-        self.head = nn.Parameter(torch.zeros(shape.components + shape.fields, width + 1))
+        width, ndim, outputs = shape.width, shape.ndim, shape.components + shape.fields
+        inputs, maps = features + _FLAGS + _PLACE, (ndim + 1) * shape.maps
+        self.before = _Stage(ndim, inputs, width, shape.blocks, maps)
+        self.after = _Stage(ndim, shape.fields, width, shape.fine_blocks, outputs)
+        self.after.stem.data *= 0.25
 
     def hidden_weights(self) -> list[nn.Parameter]:
-        stacks = self.before, self.after
-        return [self.stem, *(w for stack in stacks for w in (*stack.expand, *stack.project))]
+        blocks = (w for stage in (self.before, self.after) for w in (*stage.expand, *stage.project))
+        return [self.before.stem, *blocks]
 
     def stencils(self) -> list[nn.Parameter]:
         return [self.before.taps, self.after.taps]
@@ -56,30 +57,26 @@ class LocalNetwork(HybridNetwork):
 
     def forward(
         self, state: Tensor, change: Tensor, last_error: Tensor, latents: Tensor | None, grid: Grid
-    ) -> tuple[Tensor, Tensor]:
-        inputs = self._features(state, change, last_error, grid)
-        bounds = torch.full_like(self.unit, LARGEST_INPUT)
-        scaling = torch.stack([self.centre, 1 / self.unit, bounds])
+    ) -> Hidden:
         flags = torch.cat([is_absent(change), is_absent(last_error)], 1).to(state)
         context = [flags] if grid.is_plain_box else [flags, place(grid)[None]]
-        inputs += [x.expand(len(state), -1, *grid.shape) for x in context]
         count = sum(x.shape[1] for x in context)
-        weights = torch.cat([self.stem[:, : len(self.unit) + count], self.stem[:, -1:]], 1)
-        hidden = pointwise(inputs, torch.cat([scaling, _bounded(count, grid)], 1), weights)
-        hidden = self.before(hidden * grid.wet if grid.has_land else hidden, grid)
-        return hidden, hidden
+        centre = functional.pad(self.centre, (0, count))
+        unit = functional.pad(self.unit, (0, count), value=1.0)
+        inputs = self._features(state, change, last_error, grid)
+        inputs += [x.expand(len(state), -1, *grid.shape) for x in context]
+        hidden, out = self.before.stage(centre, unit, LARGEST_INPUT, grid).with_hidden(inputs)
+        return Hidden(hidden, out, out)
 
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        out = pointwise([hidden], _bounded(self.shape.width, grid), self.map_head)
-        return self._with_gain(*out.split(grid.ndim * self.shape.maps, 1))
+        return self._with_gain(*hidden.split(grid.ndim * self.shape.maps, 1))
 
     def remainder(
         self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
-        late = [x * grid.wet if grid.has_land else x for x in (moved, carried, random)]
-        scaling = _bounded(self.late.shape[1] - 1, grid)
-        hidden = self.after(pointwise([hidden, *late], scaling, self.late), grid)
-        out = pointwise([hidden], _bounded(self.shape.width, grid), self.head)
+        stage = self.after.stage(0 * self.error_scale, self.error_scale, LARGEST_OUTPUT, grid)
+        units = functional.pad(self._component_scale(grid), (0, self.shape.fields), value=1.0)
+        out = replace(stage, head=units[:, None] * stage.head)([moved], hidden)
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
         return drift, as_gain(gain)
 
@@ -93,27 +90,33 @@ class LocalNetwork(HybridNetwork):
         )
 
 
-class _Blocks(nn.Module):
-    def __init__(self, ndim: int, width: int, count: int) -> None:
-        super().__init__()
-        self.expand = nn.ParameterList(_uniform(2 * width, width) for _ in range(count))
-        self.project = nn.ParameterList(_uniform(width, width) for _ in range(count))
-        self.taps = _uniform(count, 2 * width, 3**ndim + 1)
-        # Each stencil starts near the identity.
-        self.taps.data[..., 3**ndim // 2] += 0.7
+class _Stage(nn.Module):
+    """The weights of a `Stage`. Its head starts at zero, and each stencil near the identity."""
 
-    def forward(self, hidden: Tensor, grid: Grid) -> Tensor:
+    def __init__(self, ndim: int, inputs: int, width: int, blocks: int, outputs: int) -> None:
+        super().__init__()
+        self.stem = _uniform(width, inputs + 1)
+        self.expand = nn.ParameterList(_uniform(2 * width, width) for _ in range(blocks))
+        self.taps = _uniform(blocks, 2 * width, 3**ndim + 1)
+        self.taps.data[..., 3**ndim // 2] += 0.7
+        self.project = nn.ParameterList(_uniform(width, width) for _ in range(blocks))
+        self.head = nn.Parameter(torch.zeros(outputs, width + 1))
+
+    def stage(self, centre: Tensor, unit: Tensor, bound: float, grid: Grid) -> Stage:
+        """For as many inputs as `unit` has. Any others are zero, and so are left out."""
         pad = partial(padded, cells=1, grid=grid)
-        links = grid.cached(ghost_links, lambda: ghost_links(pad, grid.shape))
-        expand, project = (torch.stack(list(x)) for x in (self.expand, self.project))
-        return gated_blocks(hidden, expand, self.taps, project, pad, links)
+        return Stage(
+            scaling=torch.stack([centre, 1 / unit, torch.full_like(unit, bound)]),
+            stem=torch.cat([self.stem[:, : len(unit)], self.stem[:, -1:]], 1),
+            expand=torch.stack(list(self.expand)),
+            taps=self.taps,
+            project=torch.stack(list(self.project)),
+            head=self.head,
+            pad=pad,
+            links=grid.cached(ghost_links, lambda: ghost_links(pad, grid.shape)),
+            wet=grid.wet if grid.has_land else None,
+        )
 
 
 def _uniform(*shape: int) -> nn.Parameter:
     return nn.Parameter((2 * torch.rand(shape) - 1) / math.sqrt(shape[-1]))
-
-
-def _bounded(channels: int, grid: Grid) -> Tensor:
-    """The scaling of inputs that are in standard units already."""
-    rows = [[0.0], [1.0], [LARGEST_OUTPUT]]
-    return grid.cached((_bounded, channels), lambda: grid.table(rows).repeat(1, channels))

@@ -1,10 +1,12 @@
 """Noise in time: Gaussian increments whose correlation decays as exp(−lag / τ)."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Self
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from learn_lu.kernels import gpu
@@ -59,6 +61,12 @@ def _advance(memory: Tensor, draw: Tensor, kept: Tensor) -> Tensor:
     return torch.addcmul(kept * memory, (1 - kept * kept).sqrt(), draw)
 
 
+@cache
+def _quantiles(device: torch.device) -> Tensor:
+    values = special.ndtri((np.arange(2**16) + 0.5) / 2**16)
+    return torch.tensor(values / values.std(), dtype=torch.float32, device=device)
+
+
 class GaussianDraws:
     """Standard normal numbers, from one generator for each group of `members` rows.
 
@@ -75,12 +83,24 @@ class GaussianDraws:
         seeds = (np.random.SeedSequence([seed, group]).generate_state(1)[0] for group in groups)
         return cls([torch.Generator(device).manual_seed(int(s)) for s in seeds], members)
 
-    def draw(self, size: int, like: Tensor) -> Tensor:
-        """(group × member, size). They are drawn in float32, so both precisions get the same."""
-        out = like.new_empty(len(self.generators), self.members, size, dtype=torch.float32)
-        for rows, generator in zip(out, self.generators, strict=True):
-            rows.normal_(generator=generator)
-        return out.flatten(0, 1).to(like.dtype)
+    def draw(self, size: int, like: Tensor, *, tabulated: bool = False) -> Tensor:
+        """(group × member, size). They are drawn in float32, so both precisions get the same.
+
+        `tabulated` picks each among 65,536 quantiles, out to 4.3 deviations. That takes a quarter
+        of the generator's time, which no second thread can share.
+        """
+        shape = len(self.generators), self.members
+        if not tabulated:
+            out = like.new_empty(*shape, size, dtype=torch.float32)
+            for rows, generator in zip(out, self.generators, strict=True):
+                rows.normal_(generator=generator)
+            return out.flatten(0, 1).to(like.dtype)
+        bits = like.new_empty(*shape, -(-size // 4), dtype=torch.int64)
+        for rows, generator in zip(bits, self.generators, strict=True):
+            rows.random_(-(2**63), None, generator=generator)
+        index = bits.flatten(0, 1).view(torch.uint16)[:, :size].int()
+        values = _quantiles(like.device).index_select(0, index.flatten())
+        return values.view(index.shape).to(like.dtype)
 
     def bookmark(self, device: torch.device) -> Callable[[], None]:
         """A function that rewinds the generators to where they are now.
@@ -102,6 +122,6 @@ class GaussianDraws:
 class CentredDraws(GaussianDraws):
     """Each group's numbers less their mean, which leaves their sample variance as it is."""
 
-    def draw(self, size: int, like: Tensor) -> Tensor:
-        groups = super().draw(size, like).unflatten(0, (-1, self.members))
+    def draw(self, size: int, like: Tensor, *, tabulated: bool = False) -> Tensor:
+        groups = super().draw(size, like, tabulated=tabulated).unflatten(0, (-1, self.members))
         return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)

@@ -12,6 +12,7 @@ from learn_lu.noise.architecture import (
     LARGEST_INPUT,
     LARGEST_OUTPUT,
     Architecture,
+    Hidden,
     HybridNetwork,
     as_gain,
     is_absent,
@@ -70,7 +71,7 @@ class UNet(HybridNetwork):
 
     def forward(
         self, state: Tensor, change: Tensor, last_error: Tensor, latents: Tensor | None, grid: Grid
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Hidden:
         features = self.features(state, change, last_error, grid)
         scaled = (features - grid.broadcast(self.centre)) / grid.broadcast(self.unit)
         scaled = saturate(scaled, LARGEST_INPUT)
@@ -99,7 +100,7 @@ class UNet(HybridNetwork):
         fine = skipped[0] + _refined(hidden, grid.shape, grid)
         for block in self.fine:
             fine = fine + block(fine, grid)
-        return fine, hidden
+        return Hidden(fine, fine, hidden)
 
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         out = self.map_head(hidden)
@@ -111,12 +112,15 @@ class UNet(HybridNetwork):
     def remainder(
         self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
-        late = saturate(torch.cat([moved, carried, random], 1), LARGEST_OUTPUT)
+        unit, units = map(grid.broadcast, (self.error_scale, self._component_scale(grid)))
+        late = saturate(
+            torch.cat([moved / unit, carried / unit, random / units], 1), LARGEST_OUTPUT
+        )
         late = channels_last(late * grid.wet if grid.has_land else late)
         out = self.gated_head(hidden + self.late(late), grid)
         out = (out + self.linear_head(torch.cat([hidden, late], 1))).contiguous()
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
-        return saturate(drift, LARGEST_OUTPUT), as_gain(gain)
+        return units * saturate(drift, LARGEST_OUTPUT), as_gain(gain)
 
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}

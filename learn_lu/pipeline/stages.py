@@ -23,6 +23,7 @@ _ADDED_KEYS = {
     ("data", "infer_missing"): True,
     ("data", "vectors"): None,
     ("noise", "hybrid"): False,
+    ("noise.network", "scales"): None,
     **{("noise", key): True for key in ("map", "remainder", "last_error", "bounds")},
 }
 
@@ -43,8 +44,8 @@ class Stage:
 def stages_of(config: Config) -> list[Stage]:
     everything = asdict(config)
     for (group, key), value in _ADDED_KEYS.items():
-        if everything[group][key] == value:
-            del everything[group][key]
+        if (settings := _lookup(everything, group))[key] == value:
+            del settings[key]
 
     # The long runs are the verify stage's work, so asking for them redoes no forecast.
     climate = {"climate": length} if (length := everything["ensemble"].pop("climate")) else {}

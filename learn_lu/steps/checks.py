@@ -16,6 +16,7 @@ from learn_lu.steps.settings import Ensemble, Split
 _NOISE_LEAST = {
     "noise.max_modes": 1,
     "noise.network.width": 2,
+    "noise.network.scales": 1,
     "noise.network.blocks": 1,
     "noise.network.batch": 1,
     "noise.network.steps": 0,

@@ -169,3 +169,20 @@ def test_the_remainder_takes_back_the_bands_that_it_is_told_to():
     k = np.fft.fftfreq(16, 1 / 16)
     expected = np.fft.ifft2(shift * (np.hypot(k, k[:, None]) < 2)).real
     np.testing.assert_allclose(plain.state - less.state, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("grid", "model"),
+    [(Grid.box((9, 22), boundaries=("periodic", "wall")), WATER), (COASTS, MIXED)],
+    ids=["channel", "two seas"],
+)
+def test_the_local_network_s_fused_step_is_the_plain_one(grid, model, monkeypatch):
+    state = 1 + 0.1 * random(2, 4, *grid.shape)
+    noise = hybrid_noise(grid, model, state[:1], scales=1)
+    start = Members(state, last_error=0.01 * random(*state.shape, seed=1))
+    fused = perturbed(noise, model, start, before=state.flip(0))
+    monkeypatch.setenv("LEARN_LU_BACKEND", "torch")
+    plain = perturbed(noise, model, start, before=state.flip(0))
+    assert fused.remainder.abs().mean() > 1e-4
+    torch.testing.assert_close(fused.state, plain.state, rtol=0, atol=1e-13)
+    assert Coast.of(grid).integrate(fused.state - state)[:, 0].abs().max() < 1e-15

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 
 from learn_lu.ensemble.remainder import conserved_fields
-from learn_lu.noise.hybrid import Hybrid
+from learn_lu.noise.architecture import Architecture
+from learn_lu.noise.hybrid import Hybrid, network_of
 from learn_lu.noise.network import Network
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
-from learn_lu.noise.unet import Architecture, UNet
 
 
 def rich_noise(grid, interval=0.1, channels=4, cells=0.05):
@@ -33,12 +33,12 @@ def rich_noise(grid, interval=0.1, channels=4, cells=0.05):
     return Noise(grid, a, e, times, interval, daily_drift=daily, tail=tail, network=network)
 
 
-def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0):
-    """The same with a U-Net of random weights, for one `state` (1, channel, *space)."""
+def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0, scales=3):
+    """The same with a hybrid network of random weights, for one `state` (1, channel, *space)."""
     plain = rich_noise(grid, interval, state.shape[1], cells)
     fluxes = conserved_fields(state, model, grid)
     torch.manual_seed(0)
-    network = UNet(Architecture(2, fluxes, 4, 3, 2, 1, False, True, True)).double()
+    network = network_of(Architecture(2, fluxes, 4, scales, 2, 1, False, True, True), None).double()
     for weights in network.requires_grad_(False).parameters():
         weights.uniform_(-0.2, 0.2)
     network.error_scale.fill_(0.01)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -55,3 +56,10 @@ def test_spread_does_not_depend_on_how_often_maps_are_applied(tau):
     lags = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
     expected = 0.01 * np.sqrt(np.exp(-lags / max(tau, 1e-9)).sum())
     assert once["f"].isel(x=0).std() == pytest.approx(expected, rel=0.04)
+
+
+def test_tabulated_draws_are_standard_normal_and_independent():
+    draws = memory.GaussianDraws.seeded(1, [0], 4, CPU).draw(50_001, torch.ones(1), tabulated=True)
+    assert stats.kstest(draws.flatten(), "norm").pvalue > 0.01
+    # Four numbers share each word of the generator.
+    assert (torch.corrcoef(draws[:, 1:].reshape(-1, 4).T) - torch.eye(4)).abs().max() < 0.015

@@ -284,6 +284,71 @@ extern "C" void gated_blocks(const real* hidden, const real* expand, const real*
   }
 }
 
+// Call `use(in_tile, in_plane, length)` for each piece of a row among these unpadded cells.
+template <class Use>
+INLINE void pieces(index_t start, index_t cells, index_t nx, Use use) {
+  for (index_t done = 0; done < cells;) {
+    const index_t j = (start + done) / nx, i = (start + done) % nx;
+    const index_t length = std::min(nx - i, cells - done);
+    use(done, (j + 1) * (nx + 2) + i + 1, length);
+    done += length;
+  }
+}
+
+// `Stage` with no gradient. `hidden` is written if the stage is `fresh`, and else read.
+extern "C" void stage(const real* scaling, const real* stem, const real* expand, const real* taps,
+                      const real* project, const real* head, const Channel* from,
+                      const index_t* links, real* hidden, real* out, const Stack* s,
+                      index_t inputs, index_t outputs, index_t largest, index_t fresh,
+                      index_t threads) {
+  const index_t w = s->width, nx = s->nx;
+  const Dense d{s->batch, s->ny * nx, inputs, w};
+  const Matrix first(stem, w, inputs + 1), last(head, outputs, w + 1);
+  const real bound = largest;
+#pragma omp parallel num_threads(threads) if (d.batch > 1)
+  {
+    Blocks blocks(*s, expand, taps, project, links);
+    const Rows h = blocks.plane(w), x(inputs + 1, SPAN), y(std::max(w, outputs), SPAN);
+    const Rows bounded(w + 1, SPAN + WIDTH);
+    std::fill_n(x[inputs], SPAN, 1), std::fill_n(bounded[w], SPAN, 1);
+#pragma omp for schedule(dynamic)
+    for (index_t n = 0; n < d.batch; ++n) {
+      real* own = hidden + n * w * d.cells;
+      for (index_t start = 0; start < d.cells; start += SPAN) {
+        const index_t cells = std::min(SPAN, d.cells - start);
+        read_scaled(from, scaling, d, n, start, cells, x);
+        first.mix<false>(x, y, cells);
+        pieces(start, cells, nx, [&](index_t in_tile, index_t in_plane, index_t length) {
+          for (index_t c = 0; c < w; ++c) {
+            const real *value = y[c] + in_tile, *earlier = own + c * d.cells + start + in_tile;
+            real* to = h[c] + in_plane;
+            if (fresh) std::memcpy(to, value, length * sizeof(real));
+            else along(length, CELLS {
+              __builtin_prefetch(earlier + i + SPAN, 0, 2);
+              store(to + i, load(value + i, count) + load(earlier + i, count), count);
+            });
+          }
+        });
+      }
+      for (index_t k = 0; k < s->blocks; ++k) blocks.fill_ghosts(h), blocks.advance(k, h);
+      if (fresh) blocks.write(h, own);
+      for (index_t start = 0; start < d.cells; start += SPAN) {
+        const index_t cells = std::min(SPAN, d.cells - start);
+        pieces(start, cells, nx, [&](index_t in_tile, index_t in_plane, index_t length) {
+          for (index_t c = 0; c < w; ++c) {
+            const real* value = h[c] + in_plane;
+            real* to = bounded[c] + in_tile;
+            for (index_t i = 0; i < length; i += WIDTH) store(to + i, clamped(load(value + i), bound));
+          }
+        });
+        last.mix<false>(bounded, y, cells);
+        for (index_t o = 0; o < outputs; ++o)
+          std::copy_n(y[o], cells, out + (n * outputs + o) * d.cells + start);
+      }
+    }
+  }
+}
+
 // The weights' gradients are for each member.
 extern "C" void gated_blocks_backward(const real* hidden, const real* expand, const real* taps,
                                       const real* project, const index_t* links, const real* grad,
