@@ -53,7 +53,7 @@ def new_hybrid(
     states, changes, errors = map(layers.extended, found)
     dynamic = bool(changes.any())
     fluxes = conserved_fields(states[:1], perturbation.model, grid)
-    scales = _scales(grid, settings.scales, dynamic and _roughness(errors, grid) > _ROUGH)
+    scales = network_scales(pairs, grid, settings.scales)
     shape = Architecture(
         ndim=grid.ndim,
         fluxes=fluxes if noise.vector else (False,) * len(fluxes),
@@ -232,17 +232,22 @@ def _drift(perturbation: Perturbation, given: Inputs) -> Outcome:
 
 def _roughness(errors: Tensor, grid: Grid) -> float:
     """1 less the correlation between neighbouring cells, for the median field."""
-    steps = torch.stack([errors.roll(-1, -1 - p) - errors for p in range(grid.ndim)], 2)
-    squares = grid.mean((steps * grid.open_faces).square()).mean((0, 2))
+    squares = grid.mean(grid.face_slopes(errors).square()).mean((0, 2))
     return float((squares / (2 * grid.mean(errors.square()).mean(0))).nanmedian())
 
 
-def _scales(grid: Grid, asked: int | None, rough: bool) -> int:
-    """Down to about eight cells a side, but three scales if the coarsest keeps three cells."""
-    halvings = math.log2(min(grid.shape))
+def network_scales(pairs: Pairs, grid: Grid, asked: int | None) -> int:
+    """One, for the local network, if a model's errors lie at the grid scale.
+
+    A U-Net goes down to about eight cells a side, but has three scales if the last keeps three.
+    """
+    halvings, rows = math.log2(min(grid.shape)), evenly(np.arange(len(pairs.truth)), 32)
     if asked is not None:
         return min(asked, max(2, int(halvings - 0.1)))
-    return 1 if rough else max(2, min(5, max(int(halvings) - 2, min(3, int(halvings - 0.1)))))
+    errors = Layers.of(grid).extended(pairs.errors()[rows])
+    if _changes(pairs, rows).any() and _roughness(errors, grid) > _ROUGH:
+        return 1
+    return max(2, min(5, max(int(halvings) - 2, min(3, int(halvings - 0.1)))))
 
 
 def _local_width(width: int, fields: int) -> int:

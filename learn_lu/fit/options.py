@@ -132,12 +132,16 @@ Sizes = tuple[dict[str, Any], dict[str, Any]]
 
 def _hybrid_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
     """So many passes over the pairs, unless a large grid makes that too much work."""
-    tuning = options.calibration
-    batch = options.network.batch or _clipped(min(12_000 / cells, pairs / 30), 1, 16)
+    tuning, local = options.calibration, options.network.scales == 1
+    # The local network is cheap, and gains more from many small steps than from few large ones.
+    batch = options.network.batch or _clipped(
+        min(12_000 / (1 + 2 * local) / cells, pairs / 30), 1, 16
+    )
     starts = tuning.starts or _clipped(min(4000 / cells, pairs / 60), 1, 8)
     states = starts * tuning.members * (tuning.leads + 1) / 2
-    steps = min(12 * pairs / batch, 1.6e7 / (batch * cells + _OVERHEAD))
-    roll_outs = min(12 * pairs / states, 2e7 / (states * cells + tuning.leads * _OVERHEAD))
+    steps = min(12 * pairs / batch, (2.4e7 if local else 1.6e7) / (batch * cells + _OVERHEAD))
+    work = 6e7 if local else 2e7
+    roll_outs = min(12 * pairs / states, work / (states * cells + tuning.leads * _OVERHEAD))
     held = tuning.validation_leads * tuning.validation_members * (cells + 1000)
     return (
         {"steps": _clipped(steps, 400, 4000), "batch": batch},

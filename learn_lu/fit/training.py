@@ -15,7 +15,13 @@ from learn_lu.fit.calibration import calibrate, tune_amplitude
 from learn_lu.fit.descent import Progress, no_progress
 from learn_lu.fit.drift import error_size, flow_misfits, new_network, train_drift
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
-from learn_lu.fit.hybrid import drift_misfits, fit_random_part, new_hybrid, with_taken_back
+from learn_lu.fit.hybrid import (
+    drift_misfits,
+    fit_random_part,
+    network_scales,
+    new_hybrid,
+    with_taken_back,
+)
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
@@ -280,7 +286,11 @@ class Trainer:
         return Hindcasts.of(forecaster, pairs, options.calibration.leads)
 
     def _sized(self, options: NoiseOptions) -> NoiseOptions:
-        return options.sized(len(self.training.truth), self.forecaster.grid.mask.size)
+        grid, network = self.forecaster.grid, options.network
+        if options.has_unet:
+            scales = network_scales(self.training, grid, network.scales)
+            options = replace(options, network=replace(network, scales=scales))
+        return options.sized(len(self.training.truth), grid.mask.size)
 
     def _never_negative(self) -> tuple[int, ...]:
         grid, periods = self.forecaster.grid, (self.training, self.validation)
