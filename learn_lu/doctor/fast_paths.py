@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learn_lu.ensemble.remainder import add_remainder
 from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
@@ -18,6 +19,8 @@ from learn_lu.geometry.sphere import Sphere
 from learn_lu.geometry.tensors import Schema
 from learn_lu.models.initial_states import jets
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
+from learn_lu.noise.architecture import Architecture
+from learn_lu.noise.local import LocalNetwork
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
 
@@ -123,6 +126,27 @@ def _noise(like: Tensor, size: int) -> Work:
     return field, (memory, draw, sizes, 1 + size * sizes)
 
 
+def _local_network(like: Tensor, size: int) -> Work:
+    grid, shape = plane(like, size), Architecture(2, (True,) * 4, 16, 1, 2, 2, False, True, True)
+    network = LocalNetwork(shape).to(like).requires_grad_(False)
+    network.after.head.normal_()
+
+    def drift(state: Tensor, change: Tensor) -> Tensor:
+        hidden = network(state, change, change, None, grid).for_remainder
+        return network.remainder(hidden, change, change, change, grid)[0]
+
+    return drift, (waves(grid, 4), waves(grid, 4))
+
+
+def _remainder(like: Tensor, size: int) -> Work:
+    grid, model = plane(like, size), ThermalShallowWater()
+
+    def change(state: Tensor, source: Tensor, potential: Tensor) -> Tensor:
+        return add_remainder(state, source, grid.face_slopes(potential), model, grid) - state
+
+    return change, (_stirred_jets(grid), 0.1 * waves(grid, 4), waves(grid, 4))
+
+
 FAST_PATHS = [
     FastPath("Differences, with land", _differences),
     FastPath("Interpolation, with land", _interpolation),
@@ -135,4 +159,6 @@ FAST_PATHS = [
     FastPath("Shallow water's pullback", _shallow_water_pullback),
     FastPath("Shallow water's steps", _shallow_water),
     FastPath("The noise's memory and waves", _noise),
+    FastPath("The local network", _local_network),
+    FastPath("Shallow water's remainder", _remainder),
 ]

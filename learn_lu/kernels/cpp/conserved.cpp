@@ -1,4 +1,4 @@
-// Shallow water's (h, theta, u, v) to mass, energy and momentum, and back. Needs faces.cpp first.
+// Shallow water's (h, theta, u, v) to mass, energy and momentum, and back.
 
 #include "mover.h"
 

@@ -2,13 +2,16 @@
 // so it builds in seconds.
 
 #include "balance.cpp"
-#include "checks.cpp"
 #include "compose.cpp"
 #include "densities.cpp"
 #include "faces.cpp"
-#include "conserved.cpp"
+#include "jacobian.cpp"
 #include "layers.cpp"
+#include "legendre.cpp"
 #include "shallow_water.cpp"
+#include "shore.cpp"
 #include "sphere.cpp"
 #include "stencil.cpp"
 #include "sweep.cpp"
+// It calls faces.cpp.
+#include "conserved.cpp"

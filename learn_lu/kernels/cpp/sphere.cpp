@@ -1,6 +1,5 @@
 // The formulas of sphere.h over a batch, and their gradients.
 
-#include "legendre.cpp"
 #include "sphere.h"
 
 namespace sphere {

@@ -1,2 +1,0 @@
-#include "jacobian.cpp"
-#include "shore.cpp"
