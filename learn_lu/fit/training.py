@@ -26,6 +26,7 @@ from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.series import Series, evenly, total
 from learn_lu.fit.spread import SpreadTuning, tune_memory, tune_missing_inputs, with_diffusion
+from learn_lu.fit.vertical import tune_vertical
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
@@ -174,6 +175,8 @@ class Trainer:
             longer = replace(perturbation, noise=tuning(noise))
             amplitude = tune_amplitude(longer, validation, settings)
         tuning = replace(tuning, amplitude=amplitude)
+        tuned = replace(perturbation, noise=tuning(noise))
+        tuning = replace(tuning, vertical=tune_vertical(tuned, validation, settings))
         if noise.hybrid:
             tuning = tune_missing_inputs(perturbation, tuning, validation, settings)
         return tuning

@@ -75,9 +75,12 @@ class Grid:
     def with_mask(self, mask: np.ndarray) -> "Grid":
         return Grid(self.axes, mask)
 
-    def with_levels(self, levels: Levels) -> "Grid":
-        grid = self.with_mask(levels.masks.any(0))
-        grid.levels = grid._plain["levels"] = levels
+    def with_levels(self, levels: Levels | None) -> Self:
+        """This grid, whose mask must be the sea that any of the `levels` has."""
+        grid = object.__new__(type(self))
+        plain = self._plain | {"levels": levels, "_siblings": {}}
+        vars(grid).update(plain, _plain=plain, _cache={})
+        grid._siblings[grid.dtype, grid.device] = grid
         return grid
 
     def like(self, tensor: Tensor) -> Self:

@@ -167,7 +167,7 @@ class Layout:
         if self.vertical is None:
             return self
         coords = {name: c for name, c in self.coords.items() if name not in self.vertical.coords}
-        grid = grid or self.grid.with_mask(self.grid.mask)
+        grid = grid or self.grid.with_levels(None)
         return replace(self, coords=coords, grid=grid, vertical=None)
 
     def with_vectors(self, schema: Schema, fields: Mapping[str, Mapping[str, Any]]) -> "Layout":

@@ -6,6 +6,9 @@ import torch
 import xarray as xr
 
 import learn_lu as lu
+from learn_lu.reading.layout import Layout
+from learn_lu.reading.opening import open_any
+from tests.api import oceans
 from tests.api.seas import DEPTHS, SPEEDS, TYPES, sloping_sea
 
 SEA, MOVES = sloping_sea()
@@ -216,6 +219,41 @@ def test_a_model_is_given_all_levels_or_one_at_a_time():
     for depth, name in ((400, "salt"), (10, "ssh")):
         alone = lu.run_ensemble(model, start.sel(depth=depth), None, tensors=TYPES, **once)
         np.testing.assert_allclose(whole.sel(depth=depth)[name], alone[name], atol=1e-12)
+
+
+def test_a_tripolar_c_grid_with_depth_keeps_its_faces_and_totals():
+    def deep(file):
+        (dim,) = (dim for dim in file.dims if dim.startswith("depth"))
+        file = file.squeeze(dim, drop=True).expand_dims({dim: [0.5, 100.0]}, 1)
+        return file.where((file[dim] < 50) | (file["nav_lat"] < 70) | (file["nav_lon"] > 0))
+
+    files = [deep(file) for file in oceans.nemo_files(8)]
+    types, top = {"t": "density", "u,v": "vector"}, lu.open_data(files, ["t"], level=0.5)
+    start = lu.open_data(files, ["t"]).isel(time=0, drop=True)
+    e = lu.spectral_noise(top, amplitude=1e5, modes=2)["e"] * xr.DataArray(
+        [1, -1], {"deptht": [0.5, 100.0]}
+    )
+    d = (e * xr.DataArray(np.random.default_rng(0).normal(size=(8, 2)), dims=("time", "mode"))).sum(
+        "mode"
+    )
+    d = d.where(start["t"].notnull()).drop_attrs(deep=False)
+    noise = lu.fit_noise(
+        xr.Dataset({f"d{c}": d.sel(component=c, drop=True) for c in "xy"}),
+        modes=2,
+        interval=1.0,
+        walls="y",
+    )
+
+    given = open_any(files).squeeze("time_counter").expand_dims(member=2)
+    inflated = lu.inflate(given, noise, tensors=types, seed=0)
+    for name in "tuv":
+        assert inflated[name].dims == given[name].dims
+        assert (inflated[name].isnull() == given[name].isnull()).all()
+    areas = Layout.of(start).areas
+    before, after = ((x["t"].variable * areas).sum(["y", "x"]) for x in (given, inflated))
+    np.testing.assert_allclose(after, before, rtol=1e-12)
+    change = (inflated["u"] - given["u"]).where(given["u"].notnull().all("deptht"))
+    assert xr.corr(*(change.isel(deptht=level, drop=True) for level in (0, 1))) < -0.7
 
 
 def test_archived_forecasts_may_store_their_levels_in_another_order():
