@@ -114,9 +114,9 @@ class Coast:
         if grid.north_fold is None and offsets.shape[1:-2] == (2,) and grid.fuses(offsets):
             tables = grid.cached("shore", lambda: (self.labels.clone(), self._stride.clone()))
             return kernels.travelled(offsets, (*tables, *grid.shape, *grid.periodic[::-1], _STEPS))
-        flat = grid.ndim == 2 and grid.north_fold is None and offsets.shape[1:] == (2, *grid.shape)
+        flat = grid.ndim == 2 and offsets.shape[1:] == (2, *grid.shape)
         if flat and gpu.serves(offsets, self._stride):
-            constants = self.labels, self._stride, grid.periodic, _STEPS
+            constants = self.labels, self._stride, grid.periodic, grid.north_fold, _STEPS
             return gpu.run("coast", self._followed, [offsets], *constants)
         return self._followed(offsets)
 

@@ -145,6 +145,21 @@ def as_gain(raw: Tensor) -> Tensor:
 
 def padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:
     """Ghost cells on any scale: wrapped, mirrored, or from across a pole or a northern fold."""
+    if not fields.is_cuda:
+        return _joined_to_ghosts(fields, cells, grid)
+    shape = fields.shape[2:]
+
+    def sources() -> Tensor:
+        numbers = torch.arange(shape.numel(), device=fields.device).view(1, 1, *shape)
+        return _joined_to_ghosts(numbers, cells, grid)[0, 0].contiguous()
+
+    # On a GPU one gather takes the place of about eight launches. It leaves the channels last.
+    index = grid.like(fields).cached((padded, shape, cells), sources)
+    found = fields.movedim(1, -1).flatten(1, -2).index_select(1, index.flatten())
+    return found.unflatten(1, index.shape).movedim(-1, 1)
+
+
+def _joined_to_ghosts(fields: Tensor, cells: int, grid: Grid) -> Tensor:
     for p, axis in reversed(list(enumerate(grid.axes))):
         dim = -1 - p
         ghosts = [fields.narrow(dim, 0, cells), fields.narrow(dim, -cells, cells)]

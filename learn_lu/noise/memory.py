@@ -33,7 +33,7 @@ def variance_rate(dt: float, interval: float, tau: Tensor) -> Tensor:
     """
     if dt == interval:
         # τ keeps a gradient of zero, since an optimiser treats a missing one otherwise.
-        return 1 + 0 * tau.clamp(max=1)
+        return 1 + 0 * tau.clamp(max=1) if tau.requires_grad else torch.ones_like(tau)
     tau = tau.clamp(min=min(dt, interval) / 80)
     return torch.tanh(dt / (2 * tau)) / torch.tanh(interval / (2 * tau))
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learn_lu.geometry.channels import taken
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.noise import memory as in_time
@@ -83,7 +84,7 @@ class Noise:
         """The channels of a state that the network reads."""
         if self.inputs is None:
             return fields
-        return fields[:, Layers.of(self.grid).channels(self.inputs)]
+        return taken(fields, Layers.of(self.grid).channels(self.inputs), self.grid.like(fields))
 
     def like(self, tensor: Tensor) -> "Noise":
         """This noise in the dtype and on the device of `tensor`."""

@@ -16,6 +16,7 @@ from learn_lu.kernels import gpu
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 from learn_lu.noise import memory
 from learn_lu.noise.tail import bands
+from tests.geometry.test_curvilinear import tripolar
 
 # Rounding, as a share of the largest value or gradient.
 ROUNDING = 200
@@ -70,6 +71,11 @@ def coast(like):
     return Coast.of(box(like, CHANNEL, mask.shape, mask)).stop, [offsets]
 
 
+def folded_coast(like):
+    grid = tripolar(5, through_centres=True).like(like)
+    return Coast.of(grid).stop, [4 * uniform(like, 1, 2, *grid.shape)]
+
+
 def water(like, members, *shape):
     rest = torch.tensor([1, 9, 0, 0]).view(4, 1, 1).to(like)
     return rest + 0.3 * uniform(like, members, 4, *shape)
@@ -107,7 +113,7 @@ CASES = {
     "densities": ({"densities", "balance"}, densities, {}),
     "balance": ({"balance"}, balance, {}),
     "shallow water": ({"shallow_water"}, shallow_water, {}),
-    "coast": ({"coast"}, coast, {}),
+    "coast, tripolar": ({"coast"}, folded_coast, {}),
     "conserved": ({"conserved"}, conserved, {}),
     "memory": ({"memory"}, noise_memory, {}),
     "vector waves": ({"waves"}, waves, {}),
@@ -124,6 +130,7 @@ VARIANTS = {
         shallow_water,
         {"ends": TURNED, "members": 1, "steps": 2},
     ),
+    "coast": ({"coast"}, coast, {}),
     "scalar waves": ({"waves"}, waves, {"vector": False, "ends": TURNED, "shape": (5, 4)}),
 }
 

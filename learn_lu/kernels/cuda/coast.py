@@ -5,6 +5,7 @@ and no fused multiply-add, or it would stop some of them a cell sooner or later.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import triton
 import triton.language as tl
@@ -38,9 +39,12 @@ def coast_kernel(
     nx: tl.tensor,
     PERIODIC_X: tl.constexpr,
     PERIODIC_Y: tl.constexpr,
+    PIVOT: tl.constexpr,
+    THROUGH_CENTRES: tl.constexpr,
     STEPS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """`PIVOT` is None where there is no northern fold."""
     cells = ny * nx
     member, cell, live = place(cells, BLOCK)
     path = offsets + member * 2 * cells + cell
@@ -51,19 +55,34 @@ def coast_kernel(
         stride = tl.load(strides + here)
         share = tl.div_rn(stride, span) if ox.dtype == tl.float32 else stride / span
         ahead = tl.where(done + share < 1, done + share, 1.0)
-        row = _moved(cell // nx, oy * ahead, ny, PERIODIC_Y)
-        there = row * nx + _moved(cell % nx, ox * ahead, nx, PERIODIC_X)
+        across, up = ox * ahead, oy * ahead
+        if PIVOT is not None:
+            room = (ny - 1 - cell // nx).to(up.dtype)
+            across = tl.where(up > room + 0.5, (PIVOT - 2 * (cell % nx)) - across, across)
+            up = tl.where(up > room + 0.5, 2 * room + (1 - THROUGH_CENTRES) - up, up)
+        row = _moved(cell // nx, up, ny, PERIODIC_Y)
+        there = row * nx + _moved(cell % nx, across, nx, PERIODIC_X)
         free = tl.load(labels + there) == basin
         done, here = tl.where(free, ahead, done), tl.where(free, there, here)
     tl.store(out + member * cells + cell, done, live)
 
 
 def forward(
-    offsets: Tensor, labels: Tensor, strides: Tensor, periodic: Sequence[bool], steps: int
+    offsets: Tensor,
+    labels: Tensor,
+    strides: Tensor,
+    periodic: Sequence[bool],
+    fold: Any,
+    steps: int,
 ) -> Tensor:
+    """`fold` is the grid's `NorthFold`, or None."""
     batch, _, ny, nx = offsets.shape
     out = offsets.new_empty(batch, 1, ny, nx)
     tensors = offsets.contiguous(), labels, strides, out
     fixed = {"PERIODIC_X": periodic[0], "PERIODIC_Y": periodic[1], "STEPS": steps}
+    fixed |= {
+        "PIVOT": fold and int(fold.pivot),
+        "THROUGH_CENTRES": int(bool(fold and fold.through_centres)),
+    }
     launch(coast_kernel, batch, ny * nx, *tensors, ny, nx, **fixed, enable_fp_fusion=False)
     return out
