@@ -8,13 +8,14 @@ from pathlib import Path
 
 import torch
 
-from scripts.benchmarks import dynamics, estimators, levels, scaling, timing
+from scripts.benchmarks import cost, dynamics, estimators, levels, scaling, timing
 
 PARTS = {
     "stage": dynamics.stage,
     "ensemble": dynamics.ensemble,
     "monge": estimators.monge,
     "tensor": estimators.tensor,
+    "cost": lambda device: cost.cost(options.runs, device),
     "scaling": scaling.records,
     "levels": levels.levels,
 }
@@ -29,6 +30,9 @@ def processor() -> str:
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+parser.add_argument(
+    "--runs", type=Path, nargs=2, default=[], help="for cost: a twin, and its finer"
+)
 parser.add_argument("--threads", type=int, default=2)
 parser.add_argument(
     "--cpu-time", action="store_true", help="on a busy machine: one thread, and its CPU time"
@@ -43,7 +47,7 @@ gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else None
 print(f"{processor()}, {os.cpu_count()} cores, {options.threads} threads, GPU: {gpu or 'none'}")
 print(f"torch {torch.__version__} with {torch.backends.cpu.get_cpu_capability()}")
 for name in options.parts or PARTS:
-    for device in ["cpu", "cuda"] if gpu and name not in ("scaling", "levels") else ["cpu"]:
+    for device in ["cpu", "cuda"] if gpu and name not in ("cost", "scaling", "levels") else ["cpu"]:
         print(f"\n{name} on {device}")
         for line in PARTS[name](torch.device(device)):
             print(f"  {line}", flush=True)
