@@ -17,6 +17,7 @@ from learn_lu.api.progress import ProgressLines
 from learn_lu.errors import InputError
 from learn_lu.fit.methods import OURS
 from learn_lu.fit.options import NoiseOptions
+from learn_lu.fit.patches import runs_on_patches
 from learn_lu.fit.processes import launched, together
 from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.reading.opening import open_any
@@ -97,8 +98,9 @@ def train_noise(
     with together(distributed) as processes, ProgressLines(shown) as lines:
         store, runtime = open_pairs(pairs, device, lines)
         require_pairs_for_modes(store.data, settings.modes)
-        require_room_to_train(settings, store.state_bytes, store.grid.mask.size)
         dynamics = model_of(store, model, runtime)
+        local = runs_on_patches(dynamics)
+        require_room_to_train(settings, store.state_bytes, store.grid.shape, local)
         shifts = maps_of_pairs(store, estimator, runtime, with_test=False) if maps is None else maps
         noises = train(
             [OURS],

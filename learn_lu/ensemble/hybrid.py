@@ -213,6 +213,11 @@ def _along_boundaries(vectors: Tensor, grid: Grid) -> Tensor:
     if any("pole" in axis.ends for axis in grid.axes):
         basis = basis_of(grid)
         vectors = basis.synthesise_vector(basis.analyse_vector(vectors))
+    elif grid.highest_wavenumber is not None:
+        # Fourier modes are orthogonal when all cells count alike, and not by area.
+        basis, even = basis_of(grid), grid.weights.where(grid.weights > 0, 1) * grid.mask.sum()
+        kept = basis.wavenumber <= grid.highest_wavenumber
+        vectors = basis.synthesise(basis.analyse(vectors / even) * kept)
     return vectors * Coast.of(grid).taper if grid.closed else vectors
 
 

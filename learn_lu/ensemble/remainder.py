@@ -75,7 +75,7 @@ class _Remainder:
     def _nudged(self) -> Iterator[tuple[tuple[Tensor, Schema], ...]]:
         """For each call by `model.move`: its variables with the source, and with each flux."""
         nudges = [self.source, *([] if self.flux is None else self.flux.unbind(2))]
-        found = (_moved_variables(self.state + nudge, self.model, self.grid) for nudge in nudges)
+        found = (moved_variables(self.state + nudge, self.model, self.grid) for nudge in nudges)
         return zip(*found, strict=True)
 
 
@@ -96,14 +96,14 @@ def conserved_fields(state: Tensor, model: Model, grid: Grid) -> tuple[bool, ...
     count = state.shape[1]
     nudges = grid.broadcast(torch.eye(count + 1, count).to(state)) * (1 + state.abs())
     depends = torch.zeros(count, dtype=torch.bool, device=state.device)
-    for fields, schema in _moved_variables(state + nudges, model, grid):
+    for fields, schema in moved_variables(state + nudges, model, grid):
         for kind, block in schema.split(fields):
             if kind == DENSITY:
                 depends |= (block[:-1] != block[-1:]).flatten(1).any(1)
     return tuple(layers.per_channel(depends.tolist()))
 
 
-def _moved_variables(state: Tensor, model: Model, grid: Grid) -> list[tuple[Tensor, Schema]]:
+def moved_variables(state: Tensor, model: Model, grid: Grid) -> list[tuple[Tensor, Schema]]:
     """What `model.move` hands to an operation, in each of its calls."""
     seen = []
 

@@ -82,17 +82,16 @@ def calibrate(
         groups += parameter_groups(network, settings.learning_rate, descent.weight_decay)
     settings = settings if descent.penalises_spread else replace(settings, spread_weight=0.0)
 
-    def current() -> Perturbation:
-        return replace(perturbation, noise=gains(noise))
+    training = replace(training, gains=gains)
 
     def training_loss() -> Tensor:
         rows, seed = random.choice(training.starts, settings.starts), int(random.integers(2**31))
         batch = _varied(training, random) if descent.varied else training
-        return batch.loss(current(), rows, settings.members, seed, settings.spread_weight)
+        return batch.loss(perturbation, rows, settings.members, seed, settings.spread_weight)
 
     def validation_loss() -> Tensor:
         assert validation is not None
-        return _held(current(), validation, settings)
+        return _held(perturbation, replace(validation, gains=gains), settings)
 
     check = None if validation is None else validation_loss
     assert settings.steps is not None
@@ -108,7 +107,7 @@ def calibrate(
         folds=perturbation.folds,
     )
     with torch.no_grad():
-        return current(), best
+        return replace(perturbation, noise=gains(noise)), best
 
 
 def _varied(training: Hindcasts, random: np.random.Generator) -> Hindcasts:

@@ -12,8 +12,9 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.fit.descent import descend
 from learn_lu.fit.hindcasts import WITHOUT_CHANGE, WITHOUT_LAST_ERROR, Pairs, power_mean
 from learn_lu.fit.options import NetworkOptions
+from learn_lu.fit.patches import Patch, Patches, chosen_places
 from learn_lu.fit.processes import shared_sum
-from learn_lu.fit.series import Series, evenly
+from learn_lu.fit.series import Series, evenly, sample_rows, total
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.tensors import DENSITY, Schema
@@ -47,20 +48,25 @@ def train_drift(
     settings: NetworkOptions,
     random: np.random.Generator,
     tick: Callable[[], Any],
+    patches: Patches | None = None,
 ) -> int:
     """Train the `network` in place to bring forecasts to the truth. Returns the best step."""
     batch, steps, grid = settings.batch or 1, settings.steps or 0, perturbation.noise.grid
     unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, HybridNetwork)
     weights, folds = unit.new_tensor([1.0, _MAP_ALONE]), perturbation.folds
 
-    def sums(pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None) -> Tensor:
+    def sums(
+        pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None, patch: Patch | None
+    ) -> Tensor:
         """(outcome, field): the size of each outcome's error, and last of the model's own."""
-        states = mended(perturbation, pairs, rows, shown)
+        pairs = pairs if patch is None else pairs.on(patch)
+        acting = perturbation if patch is None else patch.perturbation(perturbation)
+        states = mended(acting, pairs, rows, shown)
         errors = torch.stack([*states, pairs.forecast[rows]]) - pairs.truth[rows]
         squares = (pairs.masked(errors, rows) / unit).square()
         if settings.robust:
             squares = (squares + (_ROUNDED / (1 + 4 * unet)) ** 2).sqrt()
-        return Layers.of(grid).mean(squares).sum(1)
+        return (patch or Layers.of(grid)).mean(squares).sum(1)
 
     def misfit(means: Tensor) -> Tensor:
         """The weighted share of each field's error that the drift leaves."""
@@ -70,14 +76,18 @@ def train_drift(
         return weights[: len(shares)] @ shares
 
     def validation_loss() -> Tensor:
-        most = max(4, min(48, _MOST_CELLS // grid.mask.size)) if unet else 48
+        cells = grid.mask.size if patches is None else patches.cells
+        most = max(4, min(48, _MOST_CELLS // cells)) if unet else 48
         rows = evenly(np.arange(len(validation.truth)), most)
-        parts = np.split(rows, range(batch, len(rows), batch))
+        places = chosen_places(patches, 0, len(rows))
+        parts = np.split(np.arange(len(rows)), range(batch, len(rows), batch))
+
+        def misfit_of(part: np.ndarray) -> Tensor:
+            each = (partial(sums, validation, rows[i], None, patch) for patch, i in places(part))
+            return misfit(total(map(folds.settled, each)) / len(part))
 
         def terms(own: np.ndarray) -> Tensor:
-            each = (folds.settled(partial(sums, validation, parts[i], None)) for i in own)
-            means = (found / len(parts[i]) for found, i in zip(each, own, strict=True))
-            return torch.stack([misfit(mean) for mean in means]).sum(0)
+            return torch.stack([misfit_of(parts[i]) for i in own]).sum(0)
 
         return power_mean(shared_sum(terms, len(parts), unit) / len(parts))
 
@@ -85,8 +95,12 @@ def train_drift(
         rows, shown = random.integers(len(pairs.truth), size=batch), np.ones((2, batch), bool)
         if unet:
             shown = random.random((2, batch)) >= [[WITHOUT_CHANGE], [WITHOUT_LAST_ERROR]]
-        total = shared_sum(lambda own: sums(pairs, rows[own], shown[:, own]), batch, unit)
-        return power_mean(misfit(total / batch))
+        places = chosen_places(patches, random, batch)
+
+        def terms(own: np.ndarray) -> Tensor:
+            return total(sums(pairs, rows[i], shown[:, i], patch) for patch, i in places(own))
+
+        return power_mean(misfit(shared_sum(terms, batch, unit) / batch))
 
     groups = parameter_groups(network, settings.learning_rate, settings.weight_decay)
     return descend(
@@ -125,7 +139,7 @@ def flow_misfits(
 
 def error_size(pairs: Pairs, grid: Grid) -> Tensor:
     """(channel,): the root mean square over one interval."""
-    errors = pairs.errors()[evenly(np.arange(len(pairs.truth)), 64)]
+    errors = pairs.errors()[sample_rows(len(pairs.truth), 64, grid.mask.size)]
     squares = Layers.of(grid).mean(errors.double().square())
     return pairs.as_unit(squares.mean(0).sqrt().to(errors), grid)
 

@@ -1,6 +1,7 @@
 """Short ensemble forecasts from past pairs, and how good they are."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextvars import copy_context
 from dataclasses import dataclass, replace
 
@@ -13,13 +14,14 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.errors import locating_errors
 from learn_lu.fit.checkpoints import once
+from learn_lu.fit.patches import Patch, Patches, chosen_places
 from learn_lu.fit.processes import shared_sum
-from learn_lu.fit.series import CHUNK_VALUES, Series, evenly
+from learn_lu.fit.series import CHUNK_VALUES, Series, evenly, sample_rows, total
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.kernels.devices import upload
 from learn_lu.noise.memory import GaussianDraws
-from learn_lu.noise.noise import DAY
+from learn_lu.noise.noise import DAY, Noise
 from learn_lu.verify.scales import by_scale
 from learn_lu.verify.scores import fair_crps
 
@@ -67,6 +69,9 @@ class Pairs:
         parts = zip(vars(self).values(), vars(later).values(), strict=True)
         return Pairs(*(None if a is None else a.then(b) for a, b in parts))  # type: ignore[arg-type]
 
+    def on(self, patch: Patch) -> "Pairs":
+        return replace(self, **{k: patch.series(x) for k, x in vars(self).items() if x is not None})
+
     def masked(self, errors: Tensor, rows: np.ndarray) -> Tensor:
         """`errors` (..., row, channel, *space), with 0 where there is no observation."""
         return errors if self.observed is None else errors * self.observed[rows]
@@ -107,6 +112,10 @@ class Hindcasts:
     reference_by_scale: Tensor | None = None
     #: False starts the members with no last error.
     shows_last_error: bool = True
+    #: With these, each start is scored on one patch.
+    patches: Patches | None = None
+    #: Applied to the noise first, and on a patch to that part alone.
+    gains: Callable[[Noise], Noise] | None = None
 
     @staticmethod
     def of(forecaster: Forecaster, pairs: Pairs, leads: int) -> "Hindcasts":
@@ -115,8 +124,9 @@ class Hindcasts:
             leads -= 1
         like, starts = pairs.truth[[0]], pairs.truth.starts(leads)
         plain = Hindcasts(forecaster, pairs, starts, leads, like.new_ones(leads, like.shape[1]))
+        rows = starts[sample_rows(len(starts), 16, forecaster.grid.mask.size)]
         with torch.no_grad():
-            found = plain._moments(None, evenly(starts, 16), 1, 0, scales=True)
+            found = plain._moments(None, rows, 1, 0, scales=True)
         error = pairs.as_unit(found[0], forecaster.grid)
         return replace(
             plain, reference=error, reference_by_scale=(found[4:] / error).clamp(min=1e-3)
@@ -153,6 +163,12 @@ class Hindcasts:
         """(3, lead, channel): CRPS, squared error and variance, in units of `reference`."""
         return self._moments(perturbation, rows, members, seed, scales=False)[:3]
 
+    def whole_starts(self, most: int | None) -> np.ndarray:
+        """For `final_states`, which takes no patches: starts with as many cells as `most` have."""
+        rows, patches = evenly(self.starts, most), self.patches
+        share = 1 if patches is None else patches.cells / patches.grid.mask.size
+        return evenly(rows, math.ceil(share * len(rows)))
+
     def final_states(
         self, perturbation: Perturbation, rows: np.ndarray, members: int
     ) -> Iterator[Tensor]:
@@ -174,10 +190,13 @@ class Hindcasts:
         scales: bool,
     ) -> Tensor:
         """After those three come the size of the remainder, and the CRPS of each scale."""
-        like = self.reference
+        like, places = self.reference, chosen_places(self.patches, seed, len(rows))
 
         def terms(own: np.ndarray) -> Tensor:
-            return self._sums(perturbation, rows[own], members, seed, scales)
+            return total(
+                self._sums(perturbation, rows[some], members, seed, scales, patch)
+                for patch, some in places(own)
+            )
 
         name = f"{len(rows)} hindcasts of {members} members over {self.leads} leads"
         return once(name, lambda _: shared_sum(terms, len(rows), like)).to(like.device) / len(rows)
@@ -189,18 +208,27 @@ class Hindcasts:
         members: int,
         seed: int,
         scales: bool,
+        patch: Patch | None,
     ) -> Tensor:
-        size = max(1, CHUNK_VALUES // (members * _values(self.pairs.truth[[0]], perturbation)))
-        forecaster = replace(self.forecaster, perturbation=perturbation)
+        pairs, grid = self.pairs, self.forecaster.grid
+        if patch is not None:
+            pairs, grid = pairs.on(patch), patch.grid
+            perturbation = perturbation and patch.perturbation(perturbation, self.gains)
+        elif perturbation is not None and self.gains is not None:
+            perturbation = replace(perturbation, noise=self.gains(perturbation.noise))
+        forecaster = replace(self.forecaster, grid=grid, perturbation=perturbation)
+        here = replace(self, forecaster=forecaster, pairs=pairs)
+        size = max(1, CHUNK_VALUES // (members * _values(pairs.truth[[0]], perturbation)))
         while True:
             parts = np.split(rows, range(size, len(rows), size))
-            sums = [self._roll_out(forecaster, part, members, seed, scales) for part in parts]
+            sums = [here._roll_out(part, members, seed, scales, patch) for part in parts]
             if perturbation is None or not perturbation.folds.replan():
                 return torch.stack(sums).sum(0)
 
     def _roll_out(
-        self, forecaster: Forecaster, rows: np.ndarray, count: int, seed: int, scales: bool
+        self, rows: np.ndarray, count: int, seed: int, scales: bool, patch: Patch | None
     ) -> Tensor:
+        forecaster = self.forecaster
         grid, members = forecaster.grid, self.pairs.members(rows, count, forecaster.interval)
         members = members if self.shows_last_error else replace(members, last_error=None)
         forcing = None if self.pairs.forcing is None else self.pairs.forcing[rows]
@@ -216,6 +244,7 @@ class Hindcasts:
                 return forecaster.step(members, draws, added)
 
         layers = Layers.of(grid).like(members.state)
+        scored, areas = patch or layers, None if patch is None else patch.areas
 
         def crps(errors: Tensor) -> Tensor:
             return fair_crps(errors, torch.zeros_like(errors[:, 0]))
@@ -234,12 +263,12 @@ class Hindcasts:
             mean = errors.mean(1, keepdim=True)
             variance = (errors - mean).square().sum(1) / max(count - 1, 1)
             found = list(
-                layers.mean(torch.stack([crps(errors), mean[:, 0].square(), variance])).sum(1)
+                scored.mean(torch.stack([crps(errors), mean[:, 0].square(), variance])).sum(1)
             )
             remainder = 0 * members.state if members.remainder is None else members.remainder
-            found.append(layers.mean(remainder.abs()).sum(0) / (count * self.reference[0]))
+            found.append(scored.mean(remainder.abs()).sum(0) / (count * self.reference[0]))
             for band, weights in (
-                by_scale((errors * layers.wet).flatten(0, 1), grid) if scales else ()
+                by_scale((errors * layers.wet).flatten(0, 1), grid, areas) if scales else ()
             ):
                 found.append((crps(band.unflatten(0, (-1, count))) * weights).sum((0, *grid.dims)))
             results.append(torch.stack(found))

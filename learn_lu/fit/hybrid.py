@@ -16,7 +16,7 @@ from learn_lu.fit.drift import error_size, standardise
 from learn_lu.fit.hindcasts import Pairs
 from learn_lu.fit.moments import Fit
 from learn_lu.fit.options import NoiseOptions
-from learn_lu.fit.series import Series, evenly, total
+from learn_lu.fit.series import Series, sample_rows, total
 from learn_lu.fit.spectra import fit_envelope, fit_tail
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
@@ -47,7 +47,7 @@ def new_hybrid(
 ) -> Hybrid:
     """Untrained, and scaled to the `pairs` that it reads and the `increments` of their noise."""
     noise, grid, settings = perturbation.noise, perturbation.noise.grid, options.network
-    rows = evenly(np.arange(len(pairs.truth)), 32)
+    rows = sample_rows(len(pairs.truth), 32, grid.mask.size)
     layers, unit = Layers.of(grid), error_size(pairs, grid)
     found = pairs.forecast[rows], _changes(pairs, rows), pairs.errors()[rows]
     states, changes, errors = map(layers.extended, found)
@@ -132,7 +132,8 @@ def with_taken_back(perturbation: Perturbation, pairs: Pairs) -> Perturbation:
         waves = basis_of(grid).analyse((pairs.masked(both, rows) * wet)[:, :, hybrid.conserved])
         return band_means((waves.double() * waves[1]).sum(1), grid)
 
-    along, whole = total(map(products, evenly(np.arange(len(pairs.truth)), 48)[:, None]))
+    rows = sample_rows(len(pairs.truth), 48, grid.mask.size)
+    along, whole = total(map(products, rows[:, None]))
     shares = (along / whole).nan_to_num(0).clamp(0, 1).to(noise.a)
     return replace(perturbation, noise=replace(noise, hybrid=replace(hybrid, taken_back=shares)))
 
@@ -241,7 +242,7 @@ def network_scales(pairs: Pairs, grid: Grid, asked: int | None) -> int:
 
     A U-Net goes down to about eight cells a side, but has three scales if the last keeps three.
     """
-    halvings, rows = math.log2(min(grid.shape)), evenly(np.arange(len(pairs.truth)), 32)
+    halvings, rows = math.log2(min(grid.shape)), sample_rows(len(pairs.truth), 32, grid.mask.size)
     if asked is not None:
         return min(asked, max(2, int(halvings - 0.1)))
     errors = Layers.of(grid).extended(pairs.errors()[rows])

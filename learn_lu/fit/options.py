@@ -1,11 +1,16 @@
 """What a noise is made of, and how long it is trained. docs/configuration.md explains each key."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 # What one call costs in Python's overhead, in cells of work.
 _OVERHEAD = 3000
+# A grid must have this many times a patch's cells for patches to save more than their margins cost.
+_LARGE = 1.5
+# Patches differ more from one another than whole states do, so validation takes at least so many.
+_VALIDATION_PATCHES = 8
 
 
 @dataclass
@@ -96,6 +101,10 @@ class NoiseOptions:
     incompressible: bool = False
     #: A factor on the random part, or "auto" to tune it on validation data.
     amplitude: float | str = "auto"
+    #: A large grid is trained on patches of this many cells a side, or with 0 as a whole.
+    patch: int = 128
+    #: The cells along a patch's cuts that its loss leaves out.
+    patch_margin: int = 16
     network: NetworkOptions = field(default_factory=NetworkOptions)
     calibration: Calibration = field(default_factory=Calibration)
 
@@ -117,9 +126,25 @@ class NoiseOptions:
             varied=True,
         )
 
-    def sized(self, pairs: int, cells: int) -> "NoiseOptions":
-        """With each None chosen for this many training `pairs` on a grid of `cells`."""
-        network, calibration = (_hybrid_sizes if self.has_unet else _flow_sizes)(self, pairs, cells)
+    def wants_patches(self, shape: tuple[int, ...]) -> bool:
+        """`noise=flow` and an incompressible noise project their maps, which takes every cell."""
+        local = self.has_unet or not self.flow_dependent
+        large = len(shape) == 2 and math.prod(shape) > _LARGE * self.patch**2 > 0
+        return large and local and not self.incompressible
+
+    def sized(
+        self, pairs: int, cells: int, patch_cells: int | None = None, roll_outs: bool = False
+    ) -> "NoiseOptions":
+        """With each None chosen for this many training `pairs` on a grid of `cells`.
+
+        With `patch_cells`, the drift is trained on patches, and perhaps the `roll_outs` too.
+        """
+        sizes = _hybrid_sizes if self.has_unet else _flow_sizes
+        network, calibration = sizes(self, pairs, cells)
+        if patch_cells is not None:
+            network, small = sizes(self, pairs * cells // patch_cells, patch_cells)
+            small["validation_starts"] = max(small["validation_starts"], _VALIDATION_PATCHES)
+            calibration = small if roll_outs else calibration
         return replace(
             self,
             network=_filled(self.network, network),

@@ -14,6 +14,8 @@ from learn_lu.kernels.devices import upload
 # Values in one chunk: few enough to stay in cache, and enough to hide Python's overhead.
 CHUNK_VALUES = 2**19
 _MOST_BYTES_IN_MEMORY = 2**26
+# Statistics of a larger grid than this are taken from fewer of its states.
+_AMPLE_CELLS = 2**16
 Rows = Sequence[int] | np.ndarray
 
 
@@ -139,6 +141,11 @@ def evenly(rows: np.ndarray, most: int | None) -> np.ndarray:
     if most is None or len(rows) <= most:
         return rows
     return rows[np.linspace(0, len(rows) - 1, most).round().astype(int)]
+
+
+def sample_rows(count: int, most: int, cells: int) -> np.ndarray:
+    """`most` of `count` rows, or fewer where each has so many `cells` that fewer will do."""
+    return evenly(np.arange(count), min(most, max(4, most * _AMPLE_CELLS // cells)))
 
 
 def total(terms: Iterable[Tensor]) -> Tensor:

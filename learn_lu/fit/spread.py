@@ -115,7 +115,7 @@ def with_diffusion(
     noise, hybrid, grid = perturbation.noise, perturbation.noise.hybrid, perturbation.noise.grid
     if hybrid is None or not hybrid.corrects:
         return noise
-    rows = evenly(validation.starts, settings.validation_starts)
+    rows = validation.whole_starts(settings.validation_starts)
     lengths, actual = spectrum(validation.pairs.truth[rows + validation.leads - 1], grid)
     shortness = (_SHORTEST * grid.cell_size / lengths) ** 2
     shortness = shortness * (shortness <= 1.001)

@@ -18,12 +18,12 @@ from learn_lu.fit.hindcasts import Hindcasts, Pairs
 from learn_lu.fit.hybrid import (
     drift_misfits,
     fit_random_part,
-    network_scales,
     new_hybrid,
     with_taken_back,
 )
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
+from learn_lu.fit.patches import Patches, runs_on_patches
 from learn_lu.fit.series import Series, evenly, total
 from learn_lu.fit.spread import SpreadTuning, tune_memory, tune_missing_inputs, with_diffusion
 from learn_lu.fit.vertical import tune_vertical
@@ -53,6 +53,7 @@ class Trainer:
     seed: int = 0
     progress: Progress = no_progress
     _held: dict[int, Hindcasts] = field(default_factory=dict, init=False)
+    _cut: dict[tuple[int, int], Patches | None] = field(default_factory=dict, init=False)
 
     def learn(
         self,
@@ -114,7 +115,7 @@ class Trainer:
                 again = self._calibrated_again(calibrated, roll_outs, options, random)
                 noise = constrain(tuning(again), None, options.incompressible)
             else:
-                self._refit_drift(action(noise), steps, options.network, random)
+                self._refit_drift(action(noise), steps, options, random)
         if noise.hybrid is not None:
             noise = with_diffusion(action(noise), self._held_out(options), options.calibration)
         return replace(fit, noise=noise), tuning.amplitude
@@ -192,7 +193,7 @@ class Trainer:
         first, states = moments(*increments).noise, self.training.forecast
         network = new_network(action(first), increments[0], states, options.network, random)
         drift = replace(first, network=network)
-        self._train_drift("network", action(drift), self.training, options.network, random)
+        self._train_drift("network", action(drift), self.training, options, random)
         periods = zip(increments, (self.training, self.validation), strict=True)
         fit = moments(*(_less_drift(series, pairs, drift) for series, pairs in periods))
         noise = replace(fit.noise, a=drift.a, daily_drift=drift.daily_drift, network=network)
@@ -212,7 +213,7 @@ class Trainer:
         if mean.vector and not hybrid.moves:
             mean = mean.without_drift()
         drift = action(constrain(replace(mean, hybrid=hybrid), None, options.incompressible))
-        steps = self._train_drift("network", drift, self.training, options.network, random)
+        steps = self._train_drift("network", drift, self.training, options, random)
         drift, periods = with_taken_back(drift, self.training), (self.training, self.validation)
         return fit_random_part(drift, increments, periods, moments, options), steps
 
@@ -221,15 +222,16 @@ class Trainer:
         label: str,
         perturbation: Perturbation,
         pairs: Pairs,
-        settings: NetworkOptions,
+        options: NoiseOptions,
         random: np.random.Generator,
     ) -> int:
+        settings, patches = options.network, self._patches(options)
         noise, tick = perturbation.noise, self.progress(label, settings.steps or 0)
         network: nn.Module | None = noise.hybrid.network if noise.hybrid else noise.network
         assert network is not None
         mended = drift_misfits if noise.hybrid else flow_misfits
         return train_drift(
-            network, mended, perturbation, pairs, self.validation, settings, random, tick
+            network, mended, perturbation, pairs, self.validation, settings, random, tick, patches
         )
 
     def _is_short(self, settings: NetworkOptions) -> bool:
@@ -240,12 +242,13 @@ class Trainer:
         self,
         perturbation: Perturbation,
         steps: int,
-        settings: NetworkOptions,
+        options: NoiseOptions,
         random: np.random.Generator,
     ) -> None:
-        if steps := round(settings.refit * steps):
+        if steps := round(options.network.refit * steps):
             pairs = self.training.then(self.validation)
-            self._train_drift("refit", perturbation, pairs, replace(settings, steps=steps), random)
+            options = replace(options, network=replace(options.network, steps=steps))
+            self._train_drift("refit", perturbation, pairs, options, random)
 
     def _calibrated_again(
         self,
@@ -282,18 +285,28 @@ class Trainer:
     def _held_out(self, options: NoiseOptions) -> Hindcasts:
         if (leads := options.calibration.validation_leads) not in self._held:
             self._held[leads] = Hindcasts.of(self.forecaster, self.validation, leads)
-        return self._held[leads]
+        return self._placed(self._held[leads], options)
 
     def _hindcasts(self, pairs: Pairs, options: NoiseOptions) -> Hindcasts:
         forecaster = replace(self.forecaster, model_gradient=options.calibrate)
-        return Hindcasts.of(forecaster, pairs, options.calibration.leads)
+        return self._placed(Hindcasts.of(forecaster, pairs, options.calibration.leads), options)
+
+    def _placed(self, hindcasts: Hindcasts, options: NoiseOptions) -> Hindcasts:
+        local = runs_on_patches(self.forecaster.model)
+        return replace(hindcasts, patches=self._patches(options) if local else None)
+
+    def _patches(self, options: NoiseOptions) -> Patches | None:
+        grid, model = self.forecaster.grid, self.forecaster.model
+        if not options.wants_patches(grid.shape):
+            return None
+        if (sizes := (options.patch, options.patch_margin)) not in self._cut:
+            self._cut[sizes] = Patches.of(grid, *sizes, model, self.training.forecast[[0]])
+        return self._cut[sizes]
 
     def _sized(self, options: NoiseOptions) -> NoiseOptions:
-        grid, network = self.forecaster.grid, options.network
-        if options.has_unet:
-            scales = network_scales(self.training, grid, network.scales)
-            options = replace(options, network=replace(network, scales=scales))
-        return options.sized(len(self.training.truth), grid.mask.size)
+        patches, local = self._patches(options), runs_on_patches(self.forecaster.model)
+        pairs, cells = len(self.training.truth), self.forecaster.grid.mask.size
+        return options.sized(pairs, cells, None if patches is None else patches.cells, local)
 
     def _never_negative(self) -> tuple[int, ...]:
         grid, periods = self.forecaster.grid, (self.training, self.validation)

@@ -14,7 +14,7 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp
 from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.options import Calibration
-from learn_lu.fit.series import evenly, total
+from learn_lu.fit.series import total
 from learn_lu.geometry.layers import Layers
 from learn_lu.noise.memory import MOST_CORRELATION
 from learn_lu.noise.noise import Noise
@@ -69,7 +69,7 @@ def _tail_of(noise: Noise) -> Tail | None:
 
 def _gaps(perturbation: Perturbation, hindcasts: Hindcasts, settings: Calibration) -> Tensor:
     """(channel,): at the last lead, the errors' correlation less the perturbations'."""
-    rows, count = evenly(hindcasts.starts, settings.validation_starts), settings.validation_members
+    rows, count = hindcasts.whole_starts(settings.validation_starts), settings.validation_members
     grid, pairs, sums = perturbation.noise.grid, hindcasts.pairs, []
     ends = hindcasts.final_states(perturbation, rows, count)
     for last, members in zip(rows[:, None] + hindcasts.leads - 1, ends, strict=True):

@@ -39,6 +39,8 @@ class Grid:
     #: Of the sphere that the grid lies on, or None on a plane.
     radius: float | None = None
     levels: Levels | None = None
+    #: On a part of the globe: where the harmonics end that smooth the whole globe's maps.
+    highest_wavenumber: float | None = None
 
     def __init__(self, axes: Sequence[Axis], mask: np.ndarray | None = None) -> None:
         self.axes = tuple(axes)

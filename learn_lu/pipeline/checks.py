@@ -90,7 +90,8 @@ def require_room(config: Config, fields: int, grid: Grid) -> None:
     channels = len(Layers.of(grid).per_channel(range(fields)))
     state = channels * grid.mask.size * np.dtype(config.precision).itemsize
     if config.stage in ("all", "fit") and config.noise.path is None:
-        require_room_to_train(config.noise, state, grid.mask.size)
+        persistence = config.model.get("name") == "persistence"
+        require_room_to_train(config.noise, state, grid.shape, persistence)
     if config.stage in ("all", "forecast"):
         require_room_to_forecast(config.ensemble, state)
 

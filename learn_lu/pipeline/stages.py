@@ -23,6 +23,8 @@ _ADDED_KEYS = {
     ("data", "infer_missing"): True,
     ("data", "vectors"): None,
     ("noise", "hybrid"): False,
+    ("noise", "patch"): 128,
+    ("noise", "patch_margin"): 16,
     ("noise.network", "scales"): None,
     **{("noise", key): True for key in ("map", "remainder", "last_error", "bounds")},
 }

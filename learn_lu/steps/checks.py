@@ -10,11 +10,13 @@ from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.errors import InputError
 from learn_lu.fit.methods import BASELINES
 from learn_lu.fit.options import NoiseOptions
+from learn_lu.geometry.windows import SHORTEST_SIDE
 from learn_lu.limits import require_memory
 from learn_lu.steps.settings import Ensemble, Split
 
 _NOISE_LEAST = {
     "noise.max_modes": 1,
+    "noise.patch_margin": 0,
     "noise.network.width": 2,
     "noise.network.scales": 1,
     "noise.network.blocks": 1,
@@ -62,6 +64,9 @@ def check_noise(noise: NoiseOptions, scheme: str) -> None:
     sized = size == "auto" or (is_number(size) and float(size) >= 0)
     require(sized, "noise.amplitude", size, "auto or a factor from 0 up")
     require(width is None or width % 2 == 0, "noise.network.width", width, "even")
+    least = max(SHORTEST_SIDE, 2 * noise.patch_margin + 8)
+    wanted = f"0, or from {least} up with a noise.patch_margin of {noise.patch_margin}"
+    require(noise.patch == 0 or least <= noise.patch < 2**31, "noise.patch", noise.patch, wanted)
     require(noise.map or noise.remainder, "noise.map", False, "true if there is no remainder")
     if not (noise.map and noise.remainder and noise.last_error):
         wanted = "true to leave out its map, remainder or last_error: choose noise=hybrid"
@@ -91,12 +96,18 @@ def check_ensemble(ensemble: Ensemble) -> None:
     require(known, "ensemble.baselines", ensemble.baselines, f"chosen from {', '.join(BASELINES)}")
 
 
-def require_room_to_train(noise: NoiseOptions, state_bytes: int, cells: int) -> None:
-    tuning = noise.calibration
+def require_room_to_train(
+    noise: NoiseOptions, state_bytes: int, shape: tuple[int, ...], persistence: bool
+) -> None:
+    tuning, cells = noise.calibration, math.prod(shape)
     members = max((tuning.members or 1) * (tuning.starts or 1), tuning.validation_members or 1)
+    patch = noise.patch**2 if noise.wants_patches(shape) else cells
+    # A few passes without gradients take whole states even so.
+    rolled = max(members * patch, cells) if persistence else members * cells
     remedy = "Lower the members and starts under noise.calibration, or coarsen the grid."
-    require_memory(members * state_bytes * WORKING_COPIES, f"Tuning {members:,} members", remedy)
-    require_room_for_network(noise, cells * max(members, noise.network.batch or 1))
+    needed = rolled * state_bytes // cells * WORKING_COPIES
+    require_memory(needed, f"Tuning {members:,} members", remedy)
+    require_room_for_network(noise, max(rolled, patch * (noise.network.batch or 1)))
 
 
 def require_room_for_network(noise: NoiseOptions, cells: int) -> None:
