@@ -9,4 +9,5 @@ twin:
   interval: 0.192
   pairs: 600
 ensemble:
+  baselines: [additive, sppt, additive_network]
   leads: [1, 2, 4, 10]

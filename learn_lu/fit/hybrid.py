@@ -61,7 +61,7 @@ def new_hybrid(
         scales=scales,
         blocks=settings.blocks,
         # The errors of a dynamical model are largest at the grid scale.
-        fine_blocks=int(dynamic) if scales > 1 else settings.blocks,
+        fine_blocks=int(dynamic) if scales > 1 else max(1, settings.blocks - 1),
         climate=settings.climate,
         reads_change=dynamic,
         reads_last_error=options.last_error,

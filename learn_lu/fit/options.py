@@ -24,7 +24,7 @@ class NetworkOptions:
     #: Of `noise=hybrid`: 1 is the local network, and more make a U-Net. None goes by the errors.
     scales: int | None = None
     #: Pairs of convolutions: all that `noise=flow` has, those on a U-Net's coarsest scale, and
-    #: those of the local network on each side of the map.
+    #: those of the local network before the map, which has one fewer after it.
     blocks: int = 2
     steps: int | None = None
     batch: int | None = None
@@ -159,17 +159,16 @@ def _hybrid_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
     """So many passes over the pairs, unless a large grid makes that too much work."""
     tuning, local = options.calibration, options.network.scales == 1
     # The local network is cheap, and gains more from many small steps than from few large ones.
-    batch = options.network.batch or _clipped(
-        min(12_000 / (1 + 2 * local) / cells, pairs / 30), 1, 16
-    )
+    cheaper = 3 if local else 1
+    batch = options.network.batch or _clipped(min(12_000 / cheaper / cells, pairs / 30), 1, 16)
     starts = tuning.starts or _clipped(min(4000 / cells, pairs / 60), 1, 8)
     states = starts * tuning.members * (tuning.leads + 1) / 2
-    steps = min(12 * pairs / batch, (2.4e7 if local else 1.6e7) / (batch * cells + _OVERHEAD))
-    work = 6e7 if local else 2e7
-    roll_outs = min(12 * pairs / states, work / (states * cells + tuning.leads * _OVERHEAD))
+    steps = min(12 * pairs / batch, cheaper * 1.6e7 / (batch * cells + _OVERHEAD))
+    work = states * cells + tuning.leads * _OVERHEAD
+    roll_outs = min(12 * pairs / states, cheaper * 2e7 / work)
     held = tuning.validation_leads * tuning.validation_members * (cells + 1000)
     return (
-        {"steps": _clipped(steps, 400, 4000), "batch": batch},
+        {"steps": _clipped(steps, 400, cheaper * 4000), "batch": batch},
         {
             "steps": _clipped(roll_outs, 60, 2000),
             "starts": starts,

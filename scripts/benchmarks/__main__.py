@@ -30,9 +30,7 @@ def processor() -> str:
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-parser.add_argument(
-    "--runs", type=Path, nargs=2, default=[], help="for cost: a twin, and its finer"
-)
+parser.add_argument("--runs", type=Path, nargs=2, default=[], help="for cost: see its docstring")
 parser.add_argument("--threads", type=int, default=2)
 parser.add_argument(
     "--cpu-time", action="store_true", help="on a busy machine: one thread, and its CPU time"
