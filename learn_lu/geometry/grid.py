@@ -80,7 +80,7 @@ class Grid:
     def with_levels(self, levels: Levels | None) -> Self:
         """This grid, whose mask must be the sea that any of the `levels` has."""
         grid = object.__new__(type(self))
-        plain = self._plain | {"levels": levels, "_siblings": {}}
+        plain: dict[str, Any] = self._plain | {"levels": levels, "_siblings": {}}
         vars(grid).update(plain, _plain=plain, _cache={})
         grid._siblings[grid.dtype, grid.device] = grid
         return grid

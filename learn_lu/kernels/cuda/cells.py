@@ -14,7 +14,9 @@ from learn_lu.kernels import gpu, usage
 BLOCK = 128
 
 
-def launch(kernel: Any, planes: int, cells: int, first: Tensor, *rest: Any, **fixed: Any) -> None:
+def launch(
+    kernel: Any, planes: int, cells: int, first: Tensor, /, *rest: Any, **fixed: Any
+) -> None:
     """One program for each plane and each block of its cells. `fixed` are the `constexpr`s."""
     # Only the first axis of a launch grid may exceed 65,535.
     programs = planes * triton.cdiv(cells, BLOCK)
