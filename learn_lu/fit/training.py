@@ -18,6 +18,7 @@ from learn_lu.fit.hindcasts import Hindcasts, Pairs
 from learn_lu.fit.hybrid import (
     drift_misfits,
     fit_random_part,
+    network_scales,
     new_hybrid,
     with_taken_back,
 )
@@ -305,6 +306,9 @@ class Trainer:
 
     def _sized(self, options: NoiseOptions) -> NoiseOptions:
         patches, local = self._patches(options), runs_on_patches(self.forecaster.model)
+        if options.has_unet:
+            scales = network_scales(self.training, self.forecaster.grid, options.network.scales)
+            options = replace(options, network=replace(options.network, scales=scales))
         pairs, cells = len(self.training.truth), self.forecaster.grid.mask.size
         return options.sized(pairs, cells, None if patches is None else patches.cells, local)
 

@@ -35,9 +35,9 @@ def work(run: Context, method: str) -> partial:
 
 
 def skill(run: Context, method: str) -> list[float]:
-    scores = pd.read_csv(run.folder / "scores.csv").query("lead == @LEAD")
-    own, plain = (scores[scores.method == name].crps.values for name in (method, "deterministic"))
-    return (1 - own / plain).tolist()
+    scores = pd.read_csv(run.folder / "scores.csv")
+    chosen = (scores.method == method) & (scores.lead == LEAD) & (scores.metric == "skill")
+    return scores.value[chosen].tolist()
 
 
 def skill_of_finer(finer: Context, coarse: Context) -> list[float]:

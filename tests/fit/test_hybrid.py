@@ -1,4 +1,4 @@
-"""Worlds with a planted shift or change of amplitude, learnt by the U-Net."""
+"""Worlds with a planted shift or change of amplitude, learnt by the hybrid noise."""
 
 from dataclasses import replace
 
@@ -149,6 +149,18 @@ def test_the_training_grows_with_the_record_and_is_bounded_on_a_large_grid():
     assert states(2000, 500) > 2 * states(200, 500)
     assert states(20_000, 10_000) == states(2000, 10_000)
     assert OPTIONS.sized(2000, 500).network == OPTIONS.network
+
+
+@pytest.mark.parametrize(
+    ("errors", "change", "scales"),
+    [(normal(*F.shape, seed=1), 0.1, 1), (smooth(1), 0.1, 3), (normal(*F.shape, seed=1), 0, 3)],
+    ids=["rough", "smooth", "persistence"],
+)
+def test_the_network_and_its_training_follow_from_the_errors(errors, change, scales):
+    forecast = F + change * smooth(2)
+    pairs = Pairs(*map(Series.of, (F, forecast, forecast + 0.1 * errors)))
+    trainer = Trainer(Forecaster(MODEL, GRID, 1.0), pairs, pairs)
+    assert trainer._sized(NoiseOptions(flow_dependent=True, hybrid=True)).network.scales == scales
 
 
 def test_two_periods_as_one_keep_their_rows_and_their_border():
