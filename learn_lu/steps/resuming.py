@@ -98,7 +98,7 @@ def _differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
 
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, str]:
     """By dotted keys. Values become text, in which NaN equals itself."""
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in settings.items():
         nested = isinstance(value, dict)
         flat |= _flat(value, f"{prefix}{key}.") if nested else {prefix + key: json.dumps(value)}

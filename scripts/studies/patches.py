@@ -30,7 +30,7 @@ from learn_lu.noise.noise import Noise
 from learn_lu.transport.tensor import TensorFit
 
 # Copies a side, the patch, the drift's steps and the roll-outs.
-FITS = ["1,0,60,6", "1,128,60,6", "1,128,240,24", "2,128,60,6", "4,128,60,6"]
+FITS = ["1,0,60,6", "1,128,60,6", "2,128,60,6"]
 STARTS, MEMBERS, LEADS = 5, 4, 4
 # The maps are estimated on blocks of this many cells a side, which is many times quicker.
 BLOCK = 4
