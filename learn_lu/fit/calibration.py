@@ -53,7 +53,7 @@ class Gains(nn.Module):
             hybrid = replace(hybrid, tail=self.tails["remainder"](hybrid.tail))
         return replace(
             noise,
-            # A U-Net has a drift of its own to adjust.
+            # A hybrid has a drift of its own to adjust.
             a=noise.a if hybrid else noise.a * gain["drift"],
             e=noise.e * noise.grid.broadcast(gain["modes"].repeat(self._axes)),
             correlation_time=noise.correlation_time * gain["mode_times"],

@@ -28,7 +28,7 @@ _ROUNDED = 0.1
 _MUON = 2
 # The local network has few weights, and bears this multiple of all its rates.
 _LOCAL = 2
-# In all the pairs on which a U-Net is validated.
+# In all the pairs on which a hybrid is validated.
 _MOST_CELLS = 2**18
 # The weight of the error that the map alone leaves, so that the map takes what it can explain.
 _MAP_ALONE = 0.2
@@ -52,7 +52,7 @@ def train_drift(
 ) -> int:
     """Train the `network` in place to bring forecasts to the truth. Returns the best step."""
     batch, steps, grid = settings.batch or 1, settings.steps or 0, perturbation.noise.grid
-    unit, unet = grid.broadcast(error_size(pairs, grid)), isinstance(network, HybridNetwork)
+    unit, hybrid = grid.broadcast(error_size(pairs, grid)), isinstance(network, HybridNetwork)
     weights, folds = unit.new_tensor([1.0, _MAP_ALONE]), perturbation.folds
 
     def sums(
@@ -65,19 +65,19 @@ def train_drift(
         errors = torch.stack([*states, pairs.forecast[rows]]) - pairs.truth[rows]
         squares = (pairs.masked(errors, rows) / unit).square()
         if settings.robust:
-            squares = (squares + (_ROUNDED / (1 + 4 * unet)) ** 2).sqrt()
+            squares = (squares + (_ROUNDED / (1 + 4 * hybrid)) ** 2).sqrt()
         return (patch or Layers.of(grid)).mean(squares).sum(1)
 
     def misfit(means: Tensor) -> Tensor:
         """The weighted share of each field's error that the drift leaves."""
         sizes = means if settings.robust else (means + 1e-4).sqrt()
         # A calm batch, as on a dry day, must not outweigh the others.
-        shares = sizes[:-1] / (sizes[-1].clamp(min=0.5) if unet else sizes[-1])
+        shares = sizes[:-1] / (sizes[-1].clamp(min=0.5) if hybrid else sizes[-1])
         return weights[: len(shares)] @ shares
 
     def validation_loss() -> Tensor:
         cells = grid.mask.size if patches is None else patches.cells
-        most = max(4, min(48, _MOST_CELLS // cells)) if unet else 48
+        most = max(4, min(48, _MOST_CELLS // cells)) if hybrid else 48
         rows = evenly(np.arange(len(validation.truth)), most)
         places = chosen_places(patches, 0, len(rows))
         parts = np.split(np.arange(len(rows)), range(batch, len(rows), batch))
@@ -93,7 +93,7 @@ def train_drift(
 
     def training_loss() -> Tensor:
         rows, shown = random.integers(len(pairs.truth), size=batch), np.ones((2, batch), bool)
-        if unet:
+        if hybrid:
             shown = random.random((2, batch)) >= [[WITHOUT_CHANGE], [WITHOUT_LAST_ERROR]]
         places = chosen_places(patches, random, batch)
 

@@ -30,9 +30,9 @@ _MOST_KEPT_VALUES = 2**23
 _POWER = 6
 # A log spread/skill this near zero is not penalised.
 _CALIBRATED = 0.1
-#: The share of a U-Net's training in which each of these inputs is left out.
+#: The share of a hybrid's training in which each of these inputs is left out.
 WITHOUT_LAST_ERROR, WITHOUT_CHANGE = 0.2, 0.1
-# In a U-Net's loss: the weight of the CRPS by scale, and of the size of the remainder. The second
+# In a hybrid's loss: the weight of the CRPS by scale, and of the size of the remainder. The second
 # only breaks ties, so that the map keeps whatever both could do.
 _BY_SCALE, _REMAINDER = 0.3, 0.02
 
@@ -142,20 +142,20 @@ class Hindcasts:
     ) -> Tensor:
         """The mean CRPS as a share of the deterministic one, plus a penalty on log spread/skill.
 
-        For a U-Net, which could buy a lower CRPS with a wrong spectrum, each scale is scored too.
+        For a hybrid, which could buy a lower CRPS with a wrong spectrum, each scale is scored too.
         """
-        unet = perturbation.noise.hybrid is not None
-        found = self._moments(perturbation, rows, members, seed, scales=unet)
+        hybrid = perturbation.noise.hybrid is not None
+        found = self._moments(perturbation, rows, members, seed, scales=hybrid)
         crps, error, variance, remainder = found[:4]
         loss = power_mean(crps)
-        if unet and self.reference_by_scale is not None:
+        if hybrid and self.reference_by_scale is not None:
             loss = loss + _BY_SCALE * (found[4:] / self.reference_by_scale[:, : self.leads]).mean()
             if perturbation.noise.vector:
                 loss = loss + _REMAINDER * remainder.mean()
         if not spread_weight:
             return loss
         ratios = ((members + 1) / members * variance + 1e-4) / (error + 1e-4)
-        return loss + spread_weight * spread_penalty(ratios, 0.0 if unet else _CALIBRATED)
+        return loss + spread_weight * spread_penalty(ratios, 0.0 if hybrid else _CALIBRATED)
 
     def moments(
         self, perturbation: Perturbation | None, rows: np.ndarray, members: int, seed: int
@@ -276,7 +276,7 @@ class Hindcasts:
 
 
 def _values(states: Tensor, perturbation: Perturbation | None) -> int:
-    """The size of `states`, or what a U-Net makes of them, which is many times as much."""
+    """The size of `states`, or what a hybrid makes of them, which is many times as much."""
     if perturbation is None or perturbation.noise.hybrid is None:
         return states.numel()
     return 16 * perturbation.noise.input_layers.depth * states[:, 0].numel()

@@ -1,4 +1,4 @@
-"""Fit a noise with a U-Net: its drifts on single pairs, then its random part to what they leave."""
+"""Fit the hybrid noise: its drifts on single pairs, then its random part to what they leave."""
 
 import logging
 import math

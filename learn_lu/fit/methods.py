@@ -59,7 +59,7 @@ def _additive(
     trainer: Trainer, maps: Sequence[Series], options: NoiseOptions, scheme: str, *, network: bool
 ) -> tuple[Fit, float]:
     errors = [period.errors() for period in (trainer.training, trainer.validation)]
-    # The rival gets our own network, or the U-Net if we have none.
+    # The rival gets our own network, or the hybrid's if we have none.
     hybrid = options.hybrid or not options.flow_dependent
     own = replace(_for_baselines(options), flow_dependent=network, hybrid=hybrid)
     action = partial(Additive, model=trainer.forecaster.model)

@@ -87,7 +87,7 @@ class NoiseOptions:
     memory: bool = True
     tail: bool = False
     flow_dependent: bool = False
-    #: Whether the network is the U-Net, with those of the next three parts that are set.
+    #: Whether the network is the hybrid's, with those of the next three parts that are set.
     hybrid: bool = False
     map: bool = True
     remainder: bool = True
@@ -109,14 +109,14 @@ class NoiseOptions:
     calibration: Calibration = field(default_factory=Calibration)
 
     @property
-    def has_unet(self) -> bool:
+    def is_hybrid(self) -> bool:
         return self.flow_dependent and self.hybrid
 
     @property
     def descent(self) -> CalibrationDescent:
-        if not self.has_unet:
+        if not self.is_hybrid:
             return CalibrationDescent()
-        # The spread/skill of one batch is too rough for a U-Net to learn from.
+        # The spread/skill of one batch is too rough for a hybrid to learn from.
         return CalibrationDescent(
             gain_rate=0.02,
             weight_decay=self.network.weight_decay,
@@ -128,7 +128,7 @@ class NoiseOptions:
 
     def wants_patches(self, shape: tuple[int, ...]) -> bool:
         """`noise=flow` and an incompressible noise project their maps, which takes every cell."""
-        local = self.has_unet or not self.flow_dependent
+        local = self.is_hybrid or not self.flow_dependent
         large = len(shape) == 2 and math.prod(shape) > _LARGE * self.patch**2 > 0
         return large and local and not self.incompressible
 
@@ -139,7 +139,7 @@ class NoiseOptions:
 
         With `patch_cells`, the drift is trained on patches, and perhaps the `roll_outs` too.
         """
-        sizes = _hybrid_sizes if self.has_unet else _flow_sizes
+        sizes = _hybrid_sizes if self.is_hybrid else _flow_sizes
         network, calibration = sizes(self, pairs, cells)
         if patch_cells is not None:
             network, small = sizes(self, pairs * cells // patch_cells, patch_cells)

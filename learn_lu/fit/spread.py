@@ -1,4 +1,4 @@
-"""Give a U-Net's ensembles the right spread at every lead and scale, and with inputs missing.
+"""Give a hybrid's ensembles the right spread at every lead and scale, and with inputs missing.
 
 The CRPS of training roll-outs cannot do this alone: errors are smaller in the sample than out of
 it, and they last longer than the network expects.

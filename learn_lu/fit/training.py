@@ -89,7 +89,7 @@ class Trainer:
             return replace(fit, noise=replace(fit.noise, swept=swept, non_negative=bounded))
 
         steps = options.network.steps or 0
-        if options.has_unet:
+        if options.is_hybrid:
             mean = replace(
                 fit_mean(increments[0], grid, self.forecaster.interval, vector),
                 non_negative=bounded,
@@ -306,7 +306,7 @@ class Trainer:
 
     def _sized(self, options: NoiseOptions) -> NoiseOptions:
         patches, local = self._patches(options), runs_on_patches(self.forecaster.model)
-        if options.has_unet:
+        if options.is_hybrid:
             scales = network_scales(self.training, self.forecaster.grid, options.network.scales)
             options = replace(options, network=replace(options.network, scales=scales))
         pairs, cells = len(self.training.truth), self.forecaster.grid.mask.size
@@ -338,7 +338,7 @@ class Trainer:
     def _wants_swept(self, options: NoiseOptions) -> bool:
         """Only volumes feel the difference, and plain modes stay displacements for export."""
         fields = self.forecaster.model.schema(self.forecaster.grid).fields
-        free = options.preset is None and not options.incompressible and not options.has_unet
+        free = options.preset is None and not options.incompressible and not options.is_hybrid
         return (
             free and (options.tail or options.flow_dependent) and any(f.kind.weight for f in fields)
         )

@@ -50,7 +50,7 @@ class Noise:
     incompressible: bool = False
     #: Says that increments are swept volumes (see `geometry.volume`), and not displacements.
     swept: bool = False
-    #: A U-Net and a remainder, which `ensemble.hybrid` applies together with the above.
+    #: A network and a remainder, which `ensemble.hybrid` applies together with the above.
     hybrid: Hybrid | None = None
     #: The fields that were never negative in the training data.
     non_negative: tuple[int, ...] = ()

@@ -70,7 +70,7 @@ def check_noise(noise: NoiseOptions, scheme: str) -> None:
     require(noise.map or noise.remainder, "noise.map", False, "true if there is no remainder")
     if not (noise.map and noise.remainder and noise.last_error):
         wanted = "true to leave out its map, remainder or last_error: choose noise=hybrid"
-        require(noise.has_unet, "noise.hybrid", False, wanted)
+        require(noise.is_hybrid, "noise.hybrid", False, wanted)
     plain = not (noise.tail or noise.flow_dependent)
     if scheme == "ito":
         require(plain, "ensemble.scheme", "ito", "used with noise=eof")

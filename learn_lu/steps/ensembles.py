@@ -88,7 +88,7 @@ def _write(path: Path, forecasts: Forecasts, runtime: Runtime, attrs: dict[str, 
     writer = create_ensemble(path, layout, starts.fields, *shape, interval, runtime.dtype)
     together = max(1, CHUNK_VALUES // (2 * forecasts.members * starts.state_size))
     if forecasts.perturbation is not None and forecasts.perturbation.noise.hybrid is not None:
-        # A U-Net fills the cache with one start. Nor can a later start then set the model's step.
+        # A hybrid fills the cache with one start. Nor can a later start then set the model's step.
         together = 1
     reached, split, drifts = len(forecasts.leads), 0, []
     runaways = np.zeros(len(starts.names), int)
