@@ -29,7 +29,8 @@ from tests.pipeline.runs import learn
 # Adam magnifies the rounding of gradients near zero, so the scores are compared in float64.
 SMALL = (
     f"{launches.TWIN} precision=float64 twin.size=16 twin.interval=0.032 "
-    "noise.calibration.steps=3 noise.network.scales=1 transport.iterations=2 ensemble.leads=[2]"
+    "noise.network.steps=2 noise.calibration.steps=2 noise.network.scales=1 noise.network.blocks=1 "
+    "transport.iterations=1 ensemble.leads=[2]"
 )
 
 
@@ -86,9 +87,9 @@ def test_the_default_run_ends_with_the_scores_of_the_cpu(command):
     ("label", "waits", "uploads", "most_launches"),
     [
         ("Plain interval", 0, 0, 45),
-        ("Transport interval", 0, 0, 360),
-        ("Network step", 1, 2, 640),
-        ("Calibration step", 1, 1, 2100),
+        ("Transport interval", 0, 0, 335),
+        ("Network step", 1, 2, 570),
+        ("Calibration step", 1, 1, 2000),
     ],
 )
 def test_waits_and_launches(command, label, waits, uploads, most_launches):

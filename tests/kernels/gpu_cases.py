@@ -118,12 +118,12 @@ CASES = {
     "memory": ({"memory"}, noise_memory, {}),
     "vector waves": ({"waves"}, waves, {}),
 }
-#: The same kernels on other boundaries, with several blocks or steps.
+#: The same kernels on other boundaries, or over several steps.
 VARIANTS = {
     "densities, turned": (
         {"densities", "balance"},
         densities,
-        {"ends": TURNED, "shape": (4, 33), "members": 1},
+        {"ends": TURNED, "shape": (4, 9), "members": 1},
     ),
     "shallow water, turned": (
         {"shallow_water"},

@@ -48,10 +48,13 @@ def test_the_kernels_compile_for_gpus(arch, dtype, as_cuda, monkeypatch):
     driver = mock.Mock(get_current_target=lambda: GPUTarget("cuda", arch, 32))
     driver.get_current_device.return_value = f"sm_{arch}"
     monkeypatch.setattr(triton.runtime.driver, "_active", driver)
-    built = {}
+    built, variants = {}, set()
 
     def compile_only(kernel, grid):
         def launch(*arguments, **fixed):
+            if (variant := (kernel, *fixed.items())) in variants:
+                return
+            variants.add(variant)
             built[kernel] = kernel.warmup(*arguments, grid=grid, **fixed).asm
             assert f".target sm_{arch}" in built[kernel]["ptx"]
             assert built[kernel]["cubin"]
