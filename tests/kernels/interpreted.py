@@ -3,6 +3,7 @@ because TRITON_INTERPRET must be set before anything imports triton."""
 
 import pytest
 import torch
+from triton.runtime.interpreter import InterpretedFunction
 
 from learn_lu.kernels import gpu, native
 from tests.kernels import cases, gpu_cases
@@ -10,6 +11,20 @@ from tests.kernels.cases import MASKS, assert_matches_reference, make
 
 # 185 cells: one block and part of another.
 SPACE = (5, 37)
+
+
+@pytest.fixture(autouse=True)
+def _quicker_calls(monkeypatch):
+    """The interpreter sets its language up anew for each inner call, which is most of its time."""
+    call, ready = InterpretedFunction.__call__, set()
+
+    def once_a_module(function, *args, **kwargs):
+        if function.fn.__module__ in ready:
+            return function.rewrite()(*args, **kwargs)
+        ready.add(function.fn.__module__)
+        return call(function, *args, **kwargs)
+
+    monkeypatch.setattr(InterpretedFunction, "__call__", once_a_module)
 
 
 @pytest.fixture(autouse=True)
