@@ -2,10 +2,13 @@
 
 import contextlib
 import logging
+import pickle
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -56,15 +59,28 @@ def _connect(settings: Compute, stack: contextlib.ExitStack) -> Any:
 
 def _on_dask(connect: Callable[[], Any], task: Task, items: Sequence[Any]) -> Iterator[Any]:
     """Results come back in order, and only a few are under way at once, which bounds the memory."""
-    client, pending = connect(), deque[Any]()
+    packed, client, pending = _packed(task), connect(), deque[Any]()
     if not client.nthreads():
         log.info("Waiting for a worker to join the Dask scheduler.")
     for item in items:
-        pending.append(client.submit(_Job(task, item).run, pure=False))
+        pending.append(client.submit(_Job(packed, item).run, pure=False))
         if len(pending) > 2 * max(len(client.nthreads()), 1):
             yield _result(pending.popleft())
     while pending:
         yield _result(pending.popleft())
+
+
+def _packed(task: Task) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(task)
+    except (pickle.PicklingError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"The work cannot be sent to Dask's workers ({error}). If your model holds a library, "
+            "a file or a lock, keep that at the top level of its module, and let a plain function "
+            "there use it. Or choose compute=local."
+        ) from error
 
 
 def _result(future: Any) -> Any:
@@ -80,11 +96,24 @@ def _result(future: Any) -> Any:
 
 
 class _Job:
-    """Opaque to Dask, which would search plain arguments for its own objects."""
+    """Opaque to Dask, which would search plain arguments for its own objects.
 
-    def __init__(self, task: Task, item: Any) -> None:
-        self.task, self.item = task, item
+    It unpacks its own task, since a worker that fails to do so dies, and the run waits for ever.
+    """
+
+    def __init__(self, packed: bytes, item: Any) -> None:
+        self.packed, self.item = packed, item
+        # A model in the current folder may be found only after the workers have started.
+        self.folders = [folder for folder in [str(Path.cwd())] if folder in sys.path]
 
     @torch.no_grad()
     def run(self) -> Any:
-        return self.task(self.item)
+        sys.path += [folder for folder in self.folders if folder not in sys.path]
+        try:
+            task = pickle.loads(self.packed)
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"A Dask worker cannot load the work ({error}). Give it the same version of "
+                "learn_lu, and your model under the same path."
+            ) from error
+        return task(self.item)

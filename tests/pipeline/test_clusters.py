@@ -1,11 +1,18 @@
 """Chunks, Dask and sweeps change where the work runs, and never its result."""
 
+import importlib
+import pickle
+import sys
+import threading
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import xarray as xr
 
+from learn_lu.errors import InputError
+from learn_lu.pipeline import engines
 from tests.pipeline.runs import DATA, learn, load, refusal
 
 distributed = pytest.importorskip("distributed")
@@ -58,6 +65,28 @@ def test_the_command_joins_a_scheduler_by_address(data, reference, small_chunks)
 
 # Only the worker that takes the model's first step can refuse this.
 ABSURD = "model=advection_diffusion model.diffusivity=1e30 model.step=3600"
+
+
+def test_a_worker_finds_a_model_in_the_current_folder_or_says_that_it_cannot(monkeypatch):
+    Path("late_model.py").write_text("def double(x):\n    return 2 * x\n")
+    without = list(sys.path)
+    monkeypatch.setattr(sys, "path", [*without, str(Path.cwd())])
+    task = engines._packed(importlib.import_module("late_model").double)
+    sent = pickle.dumps(engines._Job(task, 3).run)
+
+    def on_a_worker():
+        sys.path[:] = without
+        del sys.modules["late_model"]
+        return pickle.loads(sent)
+
+    assert on_a_worker()() == 6
+    Path("late_model.py").unlink()
+    importlib.invalidate_caches()
+    run = on_a_worker()
+    with pytest.raises(InputError, match=r"worker cannot load .*late_model"):
+        run()
+    with pytest.raises(InputError, match=r"cannot be sent .*lock"):
+        engines._packed(partial(print, threading.Lock()))
 
 
 def test_an_address_that_is_none_is_refused(data):
