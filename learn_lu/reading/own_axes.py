@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -33,8 +33,10 @@ class OwnAxes:
     @staticmethod
     def of(source: Source, fields: Sequence[str], layout: Layout) -> "OwnAxes":
         """Those of `fields` in `source`, which were read with `layout`."""
-        if isinstance(source, xr.Dataset) and ATTRIBUTE in source.attrs and "role" in source.dims:
-            return OwnAxes(**json.loads(source.attrs[ATTRIBUTE]))
+        if isinstance(source, xr.Dataset) and ATTRIBUTE in source.attrs:
+            kept = OwnAxes(**json.loads(source.attrs[ATTRIBUTE]))
+            if kept._describes(source, fields, layout):
+                return kept._for(fields, layout)
         parts = [Part("", source)] if isinstance(source, xr.Dataset) else open_parts(source)
         holders = {name: next(part for part in parts if name in part.data) for name in fields}
         _require_centres(holders)
@@ -50,6 +52,25 @@ class OwnAxes:
             if index := _positions(values, layout.coords[dim].values, circle=dim == "lon"):
                 points[dim], labels[dim] = index, values.tolist()
         return OwnAxes({dim: own[dim] for dim in own if dim != own[dim]}, order, points, labels)
+
+    def _describes(self, data: xr.Dataset, fields: Sequence[str], layout: Layout) -> bool:
+        """Whether these are pairs, or states from them, that nobody has renamed or transposed."""
+        return {*self.names, *self.labels} <= {*layout.dims} and all(
+            name in self.order
+            and layout.dims_of(name) == tuple(d for d in data[name].dims if d in layout.sizes)
+            for name in fields
+        )
+
+    def _for(self, fields: Sequence[str], layout: Layout) -> "OwnAxes":
+        """Some of the fields may have been left out since, or the points cut or sorted."""
+        points = {
+            dim: index
+            for dim, own in self.labels.items()
+            if dim in layout.coords
+            and (index := _positions(np.array(own), layout.coords[dim].values, circle=dim == "lon"))
+        }
+        labels = {dim: self.labels[dim] for dim in points}
+        return replace(self, order={n: self.order[n] for n in fields}, points=points, labels=labels)
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -72,16 +93,22 @@ class OwnAxes:
     def for_layout(self, data: xr.Dataset) -> xr.Dataset:
         """The reverse of `for_user`, for the values alone."""
         data = data.rename({own: dim for dim, own in self.names.items()}) if self.names else data
-        return data.isel({dim: np.argsort(index) for dim, index in self.points.items()})
+        firsts = {dim: np.unique(index, return_index=True)[1] for dim, index in self.points.items()}
+        return data.isel(firsts)
 
 
 def _positions(own: np.ndarray, read: np.ndarray, *, circle: bool) -> list[int]:
     """Of the `own` values among those `read`. Empty if they are in order, or are other points."""
-    if own.size != read.size or own.dtype.kind not in "fiu" or np.array_equal(own, read):
+    if own.dtype.kind not in "fiu" or np.array_equal(own, read):
+        return []
+    # A circle may repeat columns, as in 0° to 360° inclusive.
+    if own.size != read.size and not (circle and own.size > read.size > 1):
         return []
     apart = own[:, None].astype(float) - read
-    index = np.abs((apart + 180) % 360 - 180 if circle else apart).argmin(1)
-    return index.tolist() if np.unique(index).size == own.size else []
+    apart = np.abs((apart + 180) % 360 - 180 if circle else apart)
+    index = apart.argmin(1)
+    same = own.size == read.size or apart.min(1).max() < 0.01 * np.abs(np.diff(read)).min()
+    return index.tolist() if same and np.unique(index).size == read.size else []
 
 
 def _require_centres(holders: dict[str, Part]) -> None:

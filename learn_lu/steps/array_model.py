@@ -2,8 +2,10 @@
 
 import copy
 import inspect
+import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -113,7 +115,7 @@ class ArrayModel(Model):
                 values[np.isnan(values)] = self.land
             fields[name] = given[name].dims, values, dict(attrs)
         with torch.no_grad():
-            return self.step(xr.Dataset(fields, given.coords), float(dt))
+            return self.step(xr.Dataset(fields, given.coords.copy(deep=True)), float(dt))
 
     def _raised(self, error: Exception, given: xr.Dataset, frame: _Frame, dt: float) -> ModelError:
         """Members are tried one at a time, to tell which of them the model cannot step."""
@@ -129,7 +131,13 @@ class ArrayModel(Model):
         member = 0 if count == 1 else next(filter(fails, range(count)), None)
         # Training steps back from a blow-up, as it does from NaN, and stops at any other error.
         kind = ModelBlowUp if isinstance(error, ArithmeticError) else ModelError
-        detail = f"Its error was {type(error).__name__}: {error}"
+        detail = f"Its error{_place(error)} was {type(error).__name__}: {error}"
+        others_pass = count > 1 and member is not None and (member > 0 or not fails(count - 1))
+        if kind is ModelError and others_pass:
+            detail += (
+                "\nOther members pass. If this means an unstable state, raise an ArithmeticError, "
+                "which counts as a blow-up and ends no training."
+            )
         return kind(f"The model {self.__name__} raised an error", detail, member, count)
 
     def _checked(self, later: Any, given: xr.Dataset) -> xr.Dataset:
@@ -166,6 +174,13 @@ class ArrayModel(Model):
             if _reordered(later[dim].values, given[dim].values):
                 raise refuse(f"{dim!r} in another order", "Keep the order that it was given.")
         return xr.Dataset(fields)
+
+
+def _place(error: Exception) -> str:
+    """The last line that ran in the step's own file, since the command shows no traceback."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    return f", in line {own[-1].lineno} of {Path(own[-1].filename).name}," if own else ""
 
 
 def _reordered(returned: np.ndarray, given: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from learn_lu.errors import BlowUp, InputError, NumericalWarning
+from learn_lu.errors import BlowUp, InputError, ModelError, NumericalWarning
 from learn_lu.fit.series import evenly
 from learn_lu.formats.ensemble_file import DETERMINISTIC
 from learn_lu.formats.pairs_file import PairsStore
@@ -76,7 +76,8 @@ def with_climate(
         run = Forecasts(starts, perturbation, 1, leads, seed, settings.maps_per_interval)
         try:
             (chunk,) = run.run(runtime, f"{method}: climate", together=1)
-        except BlowUp as error:
+        # The model has made every forecast, so what it refuses now is the state that it reached.
+        except (BlowUp, ModelError) as error:
             failures[method] = str(error)
             found[method] = [np.full_like(part, np.nan) for part in found["truth"]]
             warnings.warn(f"The long run of {method} has no climate: {error}", NumericalWarning, 2)

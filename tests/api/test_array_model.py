@@ -83,6 +83,40 @@ def test_the_step_gets_the_users_own_axes_in_every_function_and_may_work_in_plac
     assert set(calls) == {6 * 3600.0}
 
 
+@pytest.mark.parametrize("repeats", [False, True])
+def test_a_state_from_the_pairs_reaches_the_step_as_the_data_did(repeats):
+    truth = runs.weather(16).roll(lon=5, roll_coords=True)
+    if repeats:
+        truth = truth.sortby("lon").pad(lon=(0, 1), mode="wrap")
+        truth = truth.assign_coords(lon=22.5 * np.arange(17))
+    truth, given = truth.transpose("time", "lon", "lat").rename(lon="longitude"), []
+    model = lu.ArrayModel(lambda state, dt: given.append(state["p"][0]) or state, SCALAR)
+    pairs = lu.make_pairs(truth, model=model, daily_cycle=False, progress=False)
+    initial = pairs[["p"]].isel(time=0).sel(role="initial", drop=True)
+    lu.run_ensemble(model, initial, None, members=1, leads=1)
+    for state in (given[0], given[-1]):
+        xr.testing.assert_allclose(state.drop_vars("member"), truth["p"][0].drop_vars("time"))
+    assert np.array_equal(pairs["p"].sel(role="forecast"), pairs["p"].sel(role="initial"))
+
+    lu.run_ensemble(model, initial.rename(lon="x", lat="y"), None, members=1, leads=1)
+    assert given[-1].dims == ("y", "x")
+
+
+def test_the_step_may_change_its_coordinates_in_place():
+    initial = worlds.fields(worlds.plane(8, 8))[["h"]].expand_dims(depth=[1.0, 2.0])
+    initial, seen = initial.assign_coords(dz=("depth", [1.0, 2.0])), []
+
+    def step(state, dt):
+        state["level_thickness"].values *= 100
+        seen.append(state["level_thickness"].values.tolist())
+        return state
+
+    model = lu.ArrayModel(step, {"h": "scalar"})
+    end = lu.run_ensemble(model, initial, None, members=1, leads=2, interval=1)
+    assert seen == [[100, 200]] * 2
+    assert end["level_thickness"].values.tolist() == [1, 2]
+
+
 def test_the_time_loop_takes_the_identity_for_the_gradient_of_the_model():
     data = runs.weather(1).isel(time=0)
     layout = Layout.of(data)
@@ -148,6 +182,7 @@ def raising(state):
     ("fault", "message"),
     [
         (raising, "raised an error in step 3 .* member 2 of the 4 .*KeyError: 'no such tracer'"),
+        (raising, r"line \d+ of test_array_model.py, was .*\nOther members pass"),
         (lambda s: s.where(s["member"] != 1), "NaN or infinity in 'p' in step 3 .* member 1 of"),
         (lambda s: s.isel(lon=slice(1, None)), "'lon': 15} in step 3 .* members 0 to 3.*'lon': 16"),
         (lambda s: s.isel(member=0), "with the shape .* in step 3"),

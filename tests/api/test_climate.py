@@ -57,9 +57,15 @@ def test_the_second_half_of_a_damped_run_is_its_climate_and_the_report_shows_it(
     assert len(result.plot_climate().axes) == 2
 
 
-def test_a_long_run_that_blows_up_is_reported_and_costs_no_scores(travelling):
-    truth, noise = travelling
-    model = lu.ArrayModel(lambda state, dt: (3 * state).where(abs(state).max() < 20))
+def refusing(state, dt):
+    if abs(state["t"]).max() >= 20:
+        raise RuntimeError("The Courant number is above 1.")
+    return 3 * state
+
+
+@pytest.mark.parametrize("step", [lambda s, dt: (3 * s).where(abs(s).max() < 20), refusing])
+def test_a_long_run_that_blows_up_is_reported_and_costs_no_scores(travelling, step):
+    (truth, noise), model = travelling, lu.ArrayModel(step)
     pairs = lu.make_pairs(truth, model=model, progress=False, **worlds.PERIODIC)
     with pytest.warns(lu.NumericalWarning, match="has no climate: .* in step 4"):
         result = lu.evaluate(pairs, noise, model=model, climate=True, **QUICK)
