@@ -10,7 +10,7 @@ import torch
 
 from learn_lu.doctor.checking import TOLERANCE, check
 from learn_lu.doctor.fast_paths import FAST_PATHS, MEMBERS, FastPath
-from learn_lu.errors import InputError
+from learn_lu.errors import BlowUp, InputError
 from learn_lu.kernels import backend
 from learn_lu.kernels.compiler import cache_folder, find_compiler
 from learn_lu.kernels.devices import choose_device
@@ -55,9 +55,10 @@ def _row(
 ) -> tuple[str, bool]:
     try:
         found = check(path, like, size, backward=backward, rounds=rounds)
-    except InputError:
-        raise
     except Exception as error:  # A compiler or a driver may raise anything, and the rest must run.
+        # A wrong kernel's NaN may well end in a blow-up, which is no mistake of the user's.
+        if isinstance(error, InputError) and not isinstance(error, BlowUp):
+            raise
         reason = str(error).strip().partition("\n")[0]
         return f"{name:<38} FAILED with {type(error).__name__}: {reason}", False
     verdict = "DISAGREES" if not found.agrees else "ok" if found.back_ends else "no fast path"

@@ -98,9 +98,24 @@ def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
             flags = [*_FLAGS, *tuning, f"-DREAL={_C_TYPES[dtype]}"]
             return ctypes.CDLL(str(_build([compiler, *flags])))
         except (OSError, subprocess.CalledProcessError) as error:
-            log.debug("Could not build the native kernels: %s", error)
-    log.warning("%s could not build the %s kernels, so they run in plain torch.", compiler, dtype)
+            reason = _reason(error)
+            log.debug("Could not build the native kernels with %s: %s", tuning, reason)
+    log.warning(
+        "%s could not build the %s kernels (%s), so they run in plain torch: the same results, "
+        "several times slower. They need a C++17 compiler, which CXX can name, and a cache that "
+        "can be written and executed, which XDG_CACHE_HOME can move.",
+        compiler,
+        dtype,
+        reason,
+    )
     return None
+
+
+def _reason(error: OSError | subprocess.CalledProcessError) -> str:
+    if isinstance(error, OSError):
+        return str(error)
+    lines = error.stderr.decode(errors="replace").splitlines() or [f"status {error.returncode}"]
+    return next((line for line in lines if "error" in line), lines[0])
 
 
 def _build(command: list[str]) -> Path:

@@ -1,10 +1,13 @@
 """`learn-lu doctor` passes on sound kernels, and fails on each way that one can be wrong."""
 
+from unittest import mock
+
 import pytest
 import torch
 
 from learn_lu.doctor import command
 from learn_lu.doctor.fast_paths import FAST_PATHS
+from learn_lu.errors import BlowUp
 from learn_lu.kernels import native
 from tests.pipeline.runs import attempt, learn, refusal
 
@@ -68,11 +71,12 @@ def test_a_wrong_gradient_fails_the_backward_row_alone(monkeypatch):
 
 @needs_kernels
 @pytest.mark.usefixtures("only_differences")
-def test_a_kernel_that_raises_does_not_stop_the_others(monkeypatch):
-    monkeypatch.setattr(native, "stencil", lambda *_: 1 / 0)
+@pytest.mark.parametrize("error", [ZeroDivisionError, BlowUp])
+def test_a_kernel_that_raises_does_not_stop_the_others(monkeypatch, error):
+    monkeypatch.setattr(native, "stencil", mock.Mock(side_effect=error))
     outcome = attempt(QUICK)
     assert outcome.error is not None
-    assert outcome.printed.count("FAILED with ZeroDivisionError") == 4
+    assert outcome.printed.count(f"FAILED with {error.__name__}") == 4
 
 
 @pytest.mark.usefixtures("only_differences")

@@ -106,7 +106,10 @@ def test_a_changed_header_is_rebuilt_and_an_unchanged_one_is_not(tmp_path, monke
     assert native._build(command) != first
 
 
-def test_a_compiler_that_fails_is_reported(monkeypatch, caplog):
-    monkeypatch.setattr(native, "find_compiler", lambda: shutil.which("false"))
-    assert native._library.__wrapped__(torch.float32) is None
-    assert "could not build" in caplog.text
+def test_a_compiler_that_fails_is_reported_with_its_reason(monkeypatch, caplog, tmp_path):
+    (old := tmp_path / "g++").write_text("#!/bin/sh\necho 'error: no such standard' >&2; exit 1\n")
+    old.chmod(0o755)
+    for compiler, reason in [(shutil.which("false"), "status 1"), (old, "error: no such standard")]:
+        monkeypatch.setattr(native, "find_compiler", lambda path=compiler: path)
+        assert native._library.__wrapped__(torch.float32) is None
+        assert f"could not build the torch.float32 kernels ({reason})" in caplog.text
