@@ -12,8 +12,6 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from learn_lu.errors import BlowUp
-
 log = logging.getLogger(__name__)
 #: Numbers, text and tensors, nested in lists and in dicts with text for keys.
 Tree = Any
@@ -38,6 +36,10 @@ class Checkpoints:
         if index == len(self.phases):
             self.phases.append({"name": name})
         return self.phases[index]
+
+    def drop_later(self) -> None:
+        """Forget the phases after the current one."""
+        del self.phases[self._reached :]
 
     @property
     def due(self) -> bool:
@@ -72,22 +74,19 @@ def keeping(checkpoints: Checkpoints | None) -> Iterator[None]:
 
 
 def once(name: str, work: Callable[[Phase], Tree]) -> Tree:
-    """The result of `work`, or its blow-up, from the checkpoint if that has it.
+    """The result of `work`, from the checkpoint if that has it.
 
-    Tensors from a checkpoint are on the CPU. Phases within `work` are part of it.
+    Tensors from a checkpoint are on the CPU. Phases within `work` are part of it. Work that blew up
+    is tried again, since the user may have mended the model.
     """
     if (checkpoints := _active.get()) is None:
         return work(Phase(None, {}))
     known = checkpoints.next_phase(name)
-    if not known.keys() & {"result", "blow_up"}:
-        try:
-            with keeping(None):
-                known["result"] = work(Phase(checkpoints, known))
-        except BlowUp as error:
-            known["blow_up"] = str(error)
+    if "result" not in known:
+        with keeping(None):
+            known["result"] = work(Phase(checkpoints, known))
         known.pop("state", None)
+        checkpoints.drop_later()
         if checkpoints.due:
             checkpoints.save()
-    if "blow_up" in known:
-        raise BlowUp(known["blow_up"])
     return known["result"]

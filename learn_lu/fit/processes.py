@@ -11,7 +11,9 @@ nobody waits on a GPU, where waits time out.
 import atexit
 import contextlib
 import json
+import logging
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from datetime import timedelta
@@ -25,10 +27,12 @@ from torch import Tensor
 
 from learn_lu.errors import BlowUp, InputError
 
+log = logging.getLogger(__name__)
 # The others wait while the first makes the pairs and the maps. A process that dies closes its
 # connections, which ends the wait at once.
 _LONGEST_WAIT = timedelta(days=20)
 _MESSAGE_BYTES, _LONGEST_ERROR = 8192, 600
+_SILENT_SECONDS = 60.0
 
 
 class ProcessFailed(InputError):
@@ -98,9 +102,10 @@ def together(wanted: bool = True) -> Iterator[Processes | None]:
     if not wanted or launched()[1] == 1:
         yield None
         return
-    if not dist.is_initialized():
-        _join()
-    processes = _processes_of(dist.group.WORLD)
+    with _explaining_a_wait():
+        if not dist.is_initialized():
+            _join()
+        processes = _processes_of(dist.group.WORLD)
     try:
         yield processes
     except ProcessFailed:
@@ -183,6 +188,21 @@ def _add_all(processes: Processes, tensors: Sequence[Tensor]) -> None:
         processes.add(flat)
         for tensor, total in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
             tensor.copy_(total.view(tensor.shape))
+
+
+@contextlib.contextmanager
+def _explaining_a_wait() -> Iterator[None]:
+    """A script that trains in one of its processes alone would seem to hang."""
+    text = (
+        "Process %d of %d is waiting for the others, which must all make this call. To train in "
+        "one alone, give distributed=False, or unset WORLD_SIZE for the command."
+    )
+    timer = threading.Timer(_SILENT_SECONDS, log.warning, (text, *launched()))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _join() -> None:

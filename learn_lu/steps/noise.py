@@ -31,7 +31,7 @@ from learn_lu.reading.layout import Layout
 from learn_lu.reading.steps import find_later, time_units
 from learn_lu.reading.times import format_time
 from learn_lu.steps.applying import with_field_units
-from learn_lu.steps.resuming import CheckpointFile, digest, open_checkpoints
+from learn_lu.steps.resuming import CheckpointFile, digest, digest_of_coordinates, open_checkpoints
 from learn_lu.steps.runtime import UPDATES_PER_INTERVAL, Runtime
 
 
@@ -88,6 +88,8 @@ def train(
         described = training.settings() | {
             "methods": methods,
             "model": type(model).__name__,
+            "invariants": forecaster.invariant_names(earlier.truth[[0]]),
+            "coordinates": digest_of_coordinates(pairs.layout.coords),
             "grid": [type(pairs.grid).__name__, pairs.grid.axes, pairs.interval],
             "tensors": pairs.data.attrs["tensors"],
             "pairs": digest([*vars(earlier).values(), *vars(later).values()]),

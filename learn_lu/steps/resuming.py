@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from learn_lu.errors import InputError
 from learn_lu.fit.checkpoints import Checkpoints
 from learn_lu.fit.processes import Processes
@@ -36,6 +38,16 @@ def digest(series: Iterable[Series | None]) -> str:
         found.update(one.follows.tobytes() + (b"" if one.clock is None else one.clock.tobytes()))
         for _, chunk in one.chunks():
             found.update(chunk.cpu().contiguous().numpy().data)
+    return found.hexdigest()
+
+
+def digest_of_coordinates(coords: Mapping[Any, xr.Variable]) -> str:
+    """Positions, areas and thicknesses decide a fit as the values do."""
+    found = hashlib.sha256()
+    for name in sorted(coords, key=str):
+        values = coords[name].values
+        numbers = values.dtype.kind in "fiub"
+        found.update(values.tobytes() if numbers else str(values.tolist()).encode())
     return found.hexdigest()
 
 

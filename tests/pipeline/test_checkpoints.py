@@ -11,7 +11,8 @@ import xarray as xr
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import learn_lu as lu
-from learn_lu.errors import InputError
+from learn_lu.errors import BlowUp, InputError
+from learn_lu.fit.checkpoints import Checkpoints, keeping, once
 from learn_lu.formats.checkpoint_file import read_checkpoint, write_checkpoint
 from tests.pipeline.runs import DATA, attempt, contents, learn, weather
 
@@ -104,6 +105,38 @@ def test_a_checkpoint_that_does_not_suit_is_refused_and_kept(train):
         assert path.read_bytes() == damaged
     with pytest.raises(InputError, match="Cannot keep a checkpoint"):
         train(checkpoint=".", **quick)
+
+
+def test_a_checkpoint_is_refused_once_the_thickness_of_the_levels_is_corrected():
+    def train(thickness):
+        truth = weather(16).expand_dims(depth=[1.0, 2.0], axis=1)
+        pairs = lu.make_pairs(truth.assign_coords(dz=("depth", thickness)), progress=False)
+        still = 0 * pairs["p"].isel(role=0, drop=True).drop_attrs()
+        maps, quick = xr.Dataset({"dx": still, "dy": still}), {"kind": "eof", "progress": False}
+        lu.train_noise(pairs, maps=maps, checkpoint="fit.checkpoint", **quick)
+
+    with after_each_save(mock.Mock(side_effect=KeyboardInterrupt)):
+        with pytest.raises(KeyboardInterrupt):
+            train([1.0, 1.0])
+        with pytest.raises(InputError, match=r"differs in: coordinates\."):
+            train([1.0, 9.0])
+
+
+def test_a_blow_up_is_tried_again_and_what_followed_it_is_kept_only_if_it_recurs():
+    def unstable(_):
+        raise BlowUp("NaN")
+
+    def fit(first, second):
+        with keeping(Checkpoints(phases, lambda _: None, 0)):
+            try:
+                found = once("first", first)
+            except BlowUp:
+                found = None
+            return found, once("second", lambda _: second)
+
+    phases = []
+    assert fit(unstable, "old") == fit(unstable, "new") == (None, "old")
+    assert fit(lambda _: "mended", "new") == ("mended", "new")
 
 
 def test_later_formats_and_pickles_are_refused():

@@ -5,12 +5,14 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
+from learn_lu.fit import processes
 from tests.pipeline import two_processes
 from tests.pipeline.runs import STAGES, Outcome, learn, load, refusal, weather
 
@@ -96,3 +98,18 @@ def test_a_sweep_under_torchrun_is_refused(monkeypatch):
     for name, value in {"RANK": "0", "WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}.items():
         monkeypatch.setenv(name, value)
     assert "sweep" in refusal("-m seed=0,1")
+
+
+def test_a_process_that_waits_for_the_others_says_why(monkeypatch, caplog):
+    def interrupted_wait():
+        deadline = time.monotonic() + 10
+        while not caplog.text and time.monotonic() < deadline:
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(processes, "launched", lambda: (0, 2))
+    monkeypatch.setattr(processes, "_join", interrupted_wait)
+    monkeypatch.setattr(processes, "_SILENT_SECONDS", 0)
+    with pytest.raises(KeyboardInterrupt), processes.together():
+        pass
+    assert "Process 0 of 2 is waiting" in caplog.text
