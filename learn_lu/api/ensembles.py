@@ -74,7 +74,8 @@ def run_ensemble(
     Returns:
         Each field over `start` (if `initial` has times), `lead`, `member` and space.
     """
-    stored, data = None if noise is None else noise_file.as_noise(noise), _open_initial(initial)
+    stored = None if noise is None else noise_file.as_transport_noise(noise)
+    data = _open_initial(initial)
     if tensors is None and model == "persistence":
         tensors = _all_scalars(data, stored)
     dynamics, edges = model_for(tensors, model), Edges(periodic, walls, open_edges)

@@ -17,7 +17,7 @@ from learn_lu.api.training import checkpoint_file, training_of
 from learn_lu.errors import InputError
 from learn_lu.fit.methods import OURS
 from learn_lu.formats.ensemble_file import DETERMINISTIC
-from learn_lu.formats.noise_file import as_noise
+from learn_lu.formats.noise_file import as_transport_noise
 from learn_lu.formats.temporary import TemporaryFolder
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
@@ -79,7 +79,7 @@ def evaluate(
         A result with `scores`, `report(path)` and `plot_` methods. Its `ensembles` lie in
         temporary stores for as long as they can be read.
     """
-    stored, seed = as_noise(noise), count(seed, "seed", 0)
+    stored, seed = as_transport_noise(noise), count(seed, "seed", 0)
     training = training_of(stored, seed)
     ensemble = defaults.settings(
         Ensemble,

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.maps_file import in_length_units
+from learn_lu.formats.noise_file import levels_of
 from learn_lu.formats.pairs_file import state_size
 from learn_lu.geometry.tensors import Schema
 from learn_lu.limits import require_memory
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
+from learn_lu.reading.axes import role_of
 from learn_lu.reading.converting import in_units_of
 from learn_lu.reading.faces import Staggering, on_centres, without_faces
 from learn_lu.reading.layout import COMPONENTS, Edges, Layout
@@ -45,9 +47,17 @@ class Fields:
 
     @staticmethod
     def of(
-        data: xr.Dataset, model: Model, edges: Edges, ndim: int | None, *others: xr.Dataset
+        data: xr.Dataset,
+        model: Model,
+        edges: Edges,
+        ndim: int | None,
+        *others: xr.Dataset,
+        levels: Vertical | None = None,
     ) -> "Fields":
-        """Boundaries that `edges` does not name come from `others`, or else from `data`."""
+        """Boundaries that `edges` does not name come from `others`, or else from `data`.
+
+        A noise's `levels` give their order and their surface, which `data` may not state.
+        """
         stored = (d.attrs["boundaries"] for d in (*others, data) if "boundaries" in d.attrs)
         centres = without_faces(data).assign_attrs(boundaries=next(stored, None))
         layout = Layout.of(centres, edges, ndim)
@@ -55,12 +65,15 @@ class Fields:
         named = with_stated_frames(select(data, schema.names, layout=layout), schema)
         named = fields_without_sentinels(named, layout.dims)
         layout = layout.with_levels(with_thickness(named, [data]), schema.names)
+        layout = layout.with_order_of(levels)
         layout = layout.with_vectors(schema, {name: named[name].attrs for name in schema.names})
         return Fields(data, named, model, schema, layout.with_land_of(named))
 
     @staticmethod
     def for_noise(data: xr.Dataset, model: Model, edges: Edges, noise: xr.Dataset) -> "Fields":
-        given = Fields.of(data, model, edges, noise.sizes["component"], noise)
+        given = Fields.of(
+            data, model, edges, noise.sizes["component"], noise, levels=levels_of(noise)
+        )
         return replace(given, layout=with_land_of_noise(given.layout, noise))
 
     @staticmethod
@@ -148,6 +161,13 @@ class Fields:
                 f"{label} varies over {extra}, but the fields do not. Select one entry, or give "
                 "the fields that dimension too."
             )
+        levels = set(self.layout.sizes) - set(self.layout.dims)
+        for name in self.names:
+            if levels & set(named[name].dims) != levels & set(self.named[name].dims):
+                raise InputError(
+                    f"{name!r} has levels in only one of {label} and the fields. Give both the "
+                    "same levels."
+                )
         values = self.layout.read(named, self.names, batch, dtype, gaps=True)
         return values.nan_to_num() if difference else self.layout.filled(values)
 
@@ -190,9 +210,12 @@ class Fields:
         new, result = self.dataset(state, batch), self.data.copy()
         on_faces = self.on_faces(new)
         result.update(on_faces)
+        # A surface field does not gain the only level of the others.
+        only = [d for d, n in self.named.sizes.items() if n == 1 and role_of(self.named, d) == "z"]
         for name in (name for name in self.names if name not in on_faces):
             old = self.data[name].variable
-            values = new[name].variable.transpose(..., *old.dims)
+            values = new[name].variable.squeeze([d for d in only if d not in old.dims])
+            values = values.transpose(..., *old.dims)
             if (missing := self.named[name].variable.isnull().compute()).any():
                 values = values.where(~missing).transpose(*values.dims)
             result[name] = values.fillna(old.compute()) if values.isnull().any() else values

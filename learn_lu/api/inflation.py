@@ -93,7 +93,7 @@ def inflate(
         raise InputError(
             f"`stretch` is a share from 0 to 1, got {stretch!r}. For a factor of 1.05, give 0.05."
         )
-    stored, data = noise_file.as_noise(noise), open_any(ensemble)
+    stored, data = noise_file.as_transport_noise(noise), open_any(ensemble)
     edges = Edges(periodic, walls, open_edges)
     given = Fields.for_noise(data, model_for(tensors, model), edges, stored)
     if last_error is None and memory is not False:

@@ -58,7 +58,7 @@ class LocationPerturbation(nn.Module):
         surface: Names = None,
     ) -> None:
         super().__init__()
-        stored = noise_file.as_noise(noise)
+        stored = noise_file.as_transport_noise(noise)
         dynamics, self._time_units = model_for(tensors, model), time_units_of(stored)
         layout = layout_of_arrays(stored, dynamics, Edges(periodic, walls, open_edges), surface)
         self.names, self._layout = dynamics.schema(layout.grid).names, layout

@@ -48,7 +48,7 @@ class Member:
             raise InputError(f"There is no option {unknown[0]!r}. Choose from {list(OPTIONS)}.")
         if not 0 <= member < count(members, "members"):
             raise InputError(f"`member` counts from 0 to {members - 1}, but is {member}.")
-        self.path, self.stored = path.absolute(), noise_file.as_noise(path)
+        self.path, self.stored = path.absolute(), noise_file.as_transport_noise(path)
         chosen: dict[str, Any] = OPTIONS | dict(options)
         tensors = chosen.pop("tensors") or json.loads(self.stored.attrs.get("tensors", "null"))
         if tensors is None and chosen["model"] is None:

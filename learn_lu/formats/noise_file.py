@@ -19,7 +19,8 @@ from learn_lu.noise.hybrid import Hybrid, network_of
 from learn_lu.noise.network import Network
 from learn_lu.noise.noise import DAY, Noise
 from learn_lu.noise.tail import Tail, bands
-from learn_lu.reading.layout import Edges, Layout
+from learn_lu.reading.axes import role_of
+from learn_lu.reading.layout import COMPONENTS, Edges, Layout
 from learn_lu.reading.selection import listing
 from learn_lu.reading.vertical import Vertical
 
@@ -67,6 +68,25 @@ def as_noise(source: Any) -> NoiseDataset:
     if not isinstance(interval, int | float | np.number) or not 0 < interval < np.inf:
         raise InputError(f"{label} needs a positive attribute `interval`, but has {interval!r}.")
     return NoiseDataset(data.data_vars, data.coords, data.attrs)
+
+
+def as_transport_noise(source: Any) -> NoiseDataset:
+    """`as_noise`, for one that is to move fields. Its components then run x first."""
+    data = as_noise(source)
+    labels = list(map(str, data["component"].values))
+    axes = list(COMPONENTS[: len(labels)])
+    if sorted(labels) == axes:
+        data = data if labels == axes else data.isel(component=np.argsort(labels))
+    elif labels == ["pattern"] or set(labels) <= _trained_fields(data):
+        raise InputError(
+            f"{'The noise' if isinstance(source, xr.Dataset) else source} is a baseline's: its "
+            f"components are {labels}, and no displacement. Give the run's own noise.nc. To run a "
+            "baseline, name it in `baselines` (ensemble.baselines)."
+        )
+    if data["a"].ndim > 1 + len(labels):
+        single = (dim for dim, size in data["a"].sizes.items() if size == 1)
+        data = data.squeeze([dim for dim in single if role_of(data, dim) == "z"])
+    return data
 
 
 def encode(
@@ -158,8 +178,9 @@ def decode(
         data, layout = (_on_levels(data, layout), layout) if vector else (data, layout.horizontal())
         own = own.with_levels(data, ["a"])
     own = own.on_grid_of(layout, "the noise", "the fields")
-    _require_same_layers(data, layout, inputs)
     parts = layout.displacement_names if vector else list(map(str, data["component"].values))
+    _require_same_layers(data, own, inputs)
+    _require_uncut(data, len(layout.channels(parts)), len(layout.channels(inputs)))
 
     def field(name: str, *dims: str) -> Tensor:
         names = inputs if dims == ("remainder_envelope",) else parts
@@ -253,9 +274,21 @@ def layout_of(noise: xr.Dataset, edges: Edges | None = None, ndim: int | None = 
     return layout.with_land(land)
 
 
+def levels_of(noise: xr.Dataset) -> Vertical | None:
+    """Inside are those on which it has values, in the order that its tail and network take."""
+    if (own := Vertical.of(noise, ["a"])) is None:
+        return None
+    wet = noise["a"].notnull().any([dim for dim in noise["a"].dims if dim != own.dim]).values
+    return replace(own, inward=own.inward[wet[own.inward]])
+
+
 def surface_fields(noise: xr.Dataset) -> list[str]:
     """Those that had no levels when the noise was trained."""
     return list(json.loads(noise.attrs.get("surface_fields", "[]")))
+
+
+def _trained_fields(noise: xr.Dataset) -> set[str]:
+    return {name for key in json.loads(noise.attrs.get("tensors", "{}")) for name in key.split(",")}
 
 
 def _on_levels(data: xr.Dataset, layout: Layout) -> xr.Dataset:
@@ -277,17 +310,22 @@ def _on_levels(data: xr.Dataset, layout: Layout) -> xr.Dataset:
 
 
 def _require_same_layers(data: xr.Dataset, layout: Layout, inputs: Sequence[str]) -> None:
-    """A tail and a network need every channel that they were trained with."""
+    """A tail and a network need every channel that they were trained with, in its place.
+
+    `layout` has the noise's coordinates, and inside it the fields' levels.
+    """
     if layout.vertical is None or not (inputs or "tail_amplitude" in data):
         return
-    own = Vertical.of(data, ["a"])
+    own = levels_of(data)
     assert own is not None
-    wet = data["a"].notnull().any([dim for dim in data["a"].dims if dim != own.dim]).values
-    if wet.sum() != len(layout.vertical.inward):
-        given = layout.vertical.axis.values[layout.vertical.inward]
+    if not np.array_equal(own.inward, inward := layout.vertical.inward):
+        trained, given = (listing(own.axis.values[np.sort(x)]) for x in (own.inward, inward))
         raise InputError(
-            f"The noise joins the levels {listing(own.axis.values[wet])}, but the fields have "
-            f"values on {listing(given)} alone. Give them all, or train the noise on these."
+            f"The noise joins the levels {trained}, but the fields have them in another order, or "
+            "without their values. Give the fields the noise's vertical coordinate."
+            if trained == given
+            else f"The noise joins the levels {trained}, but the fields have values on {given} "
+            "alone. Give them all, or train the noise on these."
         )
     for name in inputs:
         if (flat := layout.dims_of(name) == layout.dims) != (name in surface_fields(data)):
@@ -295,6 +333,16 @@ def _require_same_layers(data: xr.Dataset, layout: Layout, inputs: Sequence[str]
                 f"{name!r} has {'no ' * flat}levels, unlike when the noise was trained. Give it "
                 "as it was then, or train the noise again."
             )
+
+
+def _require_uncut(data: xr.Dataset, parts: int, channels: int) -> None:
+    """Selecting levels cuts `a` and `e`, but not the tables of a tail or a network."""
+    needed = {"part": parts, "remainder_part": channels, "network_error_scale_axis0": channels}
+    if any(data.sizes.get(dim, size) != size for dim, size in needed.items()):
+        raise InputError(
+            "The noise's tail or network was trained on other levels than its `a` and `e` now "
+            "have. Give the whole noise, or train one on these levels with `level` (data.level)."
+        )
 
 
 def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
@@ -343,7 +391,11 @@ def daily_cycle_of(data: xr.Dataset, names: Sequence[str], layout: Layout) -> Te
         return None
     own = Layout.of(data, ndim=len(layout.dims)).with_levels(data, ["daily_cycle"])
     own = own.on_grid_of(layout, "the daily cycle", "the fields")
-    cycle = data["daily_cycle"].reindex(field=list(names)).transpose("clock", "field", *own.sizes)
+    cycle = data["daily_cycle"].reindex(field=list(names))
+    if own.vertical is not None and (flat := surface_fields(data)):
+        # Such a field is stored on one level, which the fields may lack.
+        cycle = cycle.where(~cycle["field"].isin(flat), cycle.sum(own.vertical.dim))
+    cycle = cycle.transpose("clock", "field", *own.sizes)
     return torch.from_numpy(own.as_channels(cycle.fillna(0).values.astype(np.float64), names))
 
 

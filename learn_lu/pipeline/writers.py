@@ -10,7 +10,7 @@ import xarray as xr
 
 from learn_lu.fit.methods import OURS
 from learn_lu.formats.ensemble_file import DETERMINISTIC
-from learn_lu.formats.noise_file import as_noise
+from learn_lu.formats.noise_file import as_noise, as_transport_noise
 from learn_lu.formats.scores_file import write_scores
 from learn_lu.formats.stores import open_ours, write_netcdf
 from learn_lu.geometry.grid import Grid
@@ -91,7 +91,8 @@ def ensembles(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
 
 def applied_noise(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
     """Forecast from the states in `data.path`. Types and boundaries default to the noise's."""
-    config, runtime, noise = context.config, context.runtime, as_noise(context.config.noise.path)
+    config, runtime = context.config, context.runtime
+    noise = as_transport_noise(config.noise.path)
     tensors = config.data.tensors or json.loads(noise.attrs.get("tensors", "null"))
     record = open_record(
         replace(config.data, tensors=tensors),

@@ -138,14 +138,11 @@ class Layout:
         """The same levels for another state, whose fields are on them or at the surface."""
         return self if self.vertical is None else self._stacked(self.vertical, layered)
 
-    def with_remoteness(self, remoteness: np.ndarray) -> "Layout":
-        """With its surface at the least of these, of which there is one for each level inside."""
-        assert self.vertical is not None
-        assert self.grid.levels is not None
-        vertical = replace(self.vertical, remoteness=self.vertical.outward(remoteness, 0, np.inf))
-        if vertical.surface == self.vertical.surface:
+    def with_order_of(self, other: Vertical | None) -> "Layout":
+        """Its levels in the `other`'s order, and with that one's surface. It has no land yet."""
+        if self.vertical is None or self.grid.levels is None or other is None:
             return self
-        return self._stacked(vertical, self.grid.levels.fields)
+        return self._stacked(self.vertical.ordered_like(other), self.grid.levels.fields)
 
     def on_grid_of(self, other: "Layout", mine: str, theirs: str) -> "Layout":
         """To read from these coordinates for the `other`, with its land, levels and fields."""
@@ -211,22 +208,27 @@ class Layout:
 
     def with_land_of(self, *datasets: xr.Dataset) -> "Layout":
         """More land: wherever any variable is NaN throughout."""
-        sea = self.sea()
+        lands = []
         for name, array in (item for data in datasets for item in data.data_vars.items()):
             if missing := [dim for dim in self.dims if dim not in array.dims]:
                 raise InputError(f"{name!r} does not vary over {missing}, so it cannot be moved.")
             gaps = array.variable.isnull().all([d for d in array.dims if d not in self.sizes])
             if gaps.all():
                 raise InputError(f"{name!r} is NaN everywhere. Give a field with values.")
-            sea = self._without(sea, gaps.transpose(..., *self.dims).values)
-        return self._with_sea(sea)
+            lands.append(gaps.transpose(..., *self.dims).values)
+        return self.with_more_land(*lands)
 
-    def with_more_land(self, land: np.ndarray) -> "Layout":
-        """`land` is in the caller's order. Without the levels, it is a surface field's."""
-        return self._with_sea(self._without(self.sea(), land))
+    def with_more_land(self, *lands: np.ndarray) -> "Layout":
+        """Each is in the caller's order. One without the levels is a surface field's."""
+        layout = self
+        # The levels go first, since the one nearest the surface may turn out to be all land.
+        for ndim in sorted({land.ndim for land in lands}, reverse=True):
+            alike = [land for land in lands if land.ndim == ndim]
+            layout = layout._with_sea(layout._without(np.any(alike, 0)))
+        return layout
 
-    def _without(self, sea: np.ndarray, land: np.ndarray) -> np.ndarray:
-        land = self.arrange(land)
+    def _without(self, land: np.ndarray) -> np.ndarray:
+        sea, land = self.sea(), self.arrange(land)
         if self.vertical is None:
             return sea & ~land
         if land.ndim == sea.ndim:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.reading.axes import role_of
+from learn_lu.reading.axes import role_by_description, role_of
 from learn_lu.reading.levels import matching_levels
 from learn_lu.reading.selection import as_typed, listing
 from learn_lu.units import find_conversion, stated
@@ -19,11 +19,13 @@ THICKNESS = "level_thickness"
 # Of NEMO, CMIP, MOM, POP, MITgcm and FV3.
 _THICKNESSES = (THICKNESS, "e3t_1d", "e3t_0", "e3t", "thkcello", "dz", "dzt", "drF", "delp")
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "positive", "axis")
-# Coordinates that grow towards the ground, by their names or their standard names.
+# By their names or their standard names: coordinates that start from the surface, those that grow
+# towards the ground, and those that do so unless they are said to be positive up.
+_FROM_SURFACE = r"sea_|ocean_|depth|height|altitude|atmosphere_(ln_pressure|hybrid_height|sleve)"
 _DOWN_TO_GROUND = (
-    r"atmosphere_(ln_pressure|sigma|hybrid_sigma).*|air_pressure|plev.*|pressure.*|isobaric.*"
-    r"|lv_isbl.*|hybrid.*|sigma|model_level.*"
+    r"atmosphere_(hybrid_)?sigma.*|air_pressure|plev.*|pressure.*|isobaric.*|lv_isbl.*"
 )
+_MODEL_LEVELS = r"hybrid.*|sigma|model_level.*|lv_hybl.*"
 _STANDARD_PRESSURES = {1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50}
 
 
@@ -87,14 +89,8 @@ class Vertical:
 
     def positions(self, other: "Vertical", mine: str, theirs: str) -> np.ndarray:
         """For each of the `other`'s levels, its index here. All of those inside must be here."""
-        if not (self.labelled and other.labelled):
-            rows = np.arange(other.size) if self.size == other.size else np.full(other.size, -1)
-        else:
-            try:
-                rows = matching_levels(other.axis, self.axis)
-            except InputError:
-                rows = np.full(other.size, -1)
-        if (rows[other.inward] < 0).any():
+        rows = self._rows_of(other)
+        if (rows[other.inward] < 0).any() or len(set(rows[other.inward])) < len(other.inward):
             raise InputError(
                 f"The levels of {mine} are {self.describe()}, but those of {theirs} are "
                 f"{other.describe()}. Choose the same ones, with `level` (data.level) or xarray's "
@@ -108,6 +104,17 @@ class Vertical:
         alike = replace(self, inward=inward)
         return replace(alike, remoteness=alike.outward(other.remoteness[other.inward], 0, np.inf))
 
+    def ordered_like(self, other: "Vertical") -> "Vertical":
+        """With the order and the surface of the levels inside the `other`. Any others come last."""
+        rows, count = other._rows_of(self), len(other.inward)
+
+        def theirs(values: np.ndarray) -> np.ndarray:
+            return np.where(rows < 0, np.inf, other.outward(values, 0, np.inf)[rows])
+
+        rank = theirs(np.arange(float(count)))[self.inward]
+        inward = self.inward[np.argsort(rank, kind="stable")]
+        return replace(self, inward=inward, remoteness=theirs(other.remoteness[other.inward]))
+
     def outward(self, values: np.ndarray, axis: int, fill: Any = np.nan) -> np.ndarray:
         """From the levels inside to the caller's, along `axis`."""
         inside = np.moveaxis(values, axis, 0)
@@ -119,6 +126,18 @@ class Vertical:
         units = stated(self.axis.attrs)
         return f"{self.dim} {listing(self.axis.values, most)}" + (f" {units}" if units else "")
 
+    def _rows_of(self, other: "Vertical") -> np.ndarray:
+        """For each of the `other`'s levels, its index here or −1."""
+        missing = np.full(other.size, -1)
+        if not (self.labelled and other.labelled) or self.axis.variable.identical(
+            other.axis.variable
+        ):
+            return np.arange(other.size) if self.size == other.size else missing
+        try:
+            return matching_levels(other.axis, self.axis)
+        except InputError:
+            return missing
+
 
 def channel_label(name: str, level: Any) -> str:
     return name if level is None else f"{name} at {as_typed(level)}"
@@ -129,7 +148,11 @@ def plain_levels(axis: xr.DataArray) -> xr.Variable:
     attrs = {key: axis.attrs[key] for key in _KEPT_ATTRIBUTES if key in axis.attrs}
     # Zarr returns text in a type that numpy cannot cast.
     values = np.array(axis.values.tolist()) if axis.dtype.kind == "T" else axis.values
-    return xr.Variable(axis.dims, values, attrs)
+    plain = xr.Variable(axis.dims, values, attrs)
+    if role_by_description(axis.name, plain) != "z":
+        # It was known as the vertical by one of the other attributes, such as `cartesian_axis`.
+        plain.attrs["axis"] = "Z"
+    return plain
 
 
 def with_thickness(data: xr.Dataset, sources: Iterable[xr.Dataset]) -> xr.Dataset:
@@ -138,8 +161,9 @@ def with_thickness(data: xr.Dataset, sources: Iterable[xr.Dataset]) -> xr.Datase
         return data
     for source in (source for source in sources if own.dim in source.dims):
         if (thickness := _thickness(source, own.dim)) is not None:
-            rows = source.get_index(own.dim).get_indexer(data.get_index(own.dim))
-            if (rows >= 0).all():
+            known, wanted = source.get_index(own.dim), data.get_index(own.dim)
+            rows = np.arange(own.size) if known.equals(wanted) else known.get_indexer_for(wanted)
+            if len(rows) == own.size and (rows >= 0).all():
                 return data.assign_coords({THICKNESS: thickness[rows]})
     return data
 
@@ -177,9 +201,19 @@ def _remoteness(axis: xr.DataArray, labelled: bool) -> np.ndarray:
         return np.arange(axis.size) * (-1.0 if axis.name in ("s_rho", "s_w") else 1.0)
     values, units = axis.values.astype(np.float64), stated(axis.attrs)
     standard = str(axis.attrs.get("standard_name", ""))
-    if re.match("sea_|ocean_|depth|height|altitude", standard) or units in ("dbar", "decibar"):
+    if re.match(_FROM_SURFACE, standard) or units in ("dbar", "decibar"):
         return np.abs(values)
-    named = any(re.fullmatch(_DOWN_TO_GROUND, text.lower()) for text in (standard, str(axis.name)))
-    pressure = units is not None and find_conversion(units, "Pa") is not None
-    bare = units is None and axis.name in ("level", "lev") and set(values) <= _STANDARD_PRESSURES
-    return -values if named or pressure or bare else np.abs(values)
+
+    def named(pattern: str) -> bool:
+        return any(re.fullmatch(pattern, text.lower()) for text in (standard, str(axis.name)))
+
+    if named(_DOWN_TO_GROUND) or (units is not None and find_conversion(units, "Pa") is not None):
+        return -values
+    # The Met Office counts its model levels from the ground, and ECMWF from the top.
+    if str(axis.attrs.get("positive")).lower() == "up":
+        return np.abs(values)
+    described = axis.attrs.get("long_name") == "model_level_number" or units == "sigma_level"
+    # No usual set of depths or of counts has 850 or 925 and nothing beyond 1000.
+    usual = set(values) <= _STANDARD_PRESSURES or ({850, 925} & set(values) and max(values) <= 1000)
+    bare = units is None and axis.name in ("level", "lev") and usual
+    return -values if named(_MODEL_LEVELS) or described or bare else np.abs(values)

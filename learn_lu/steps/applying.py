@@ -98,8 +98,10 @@ def with_land_of_noise(layout: Layout, noise: xr.Dataset) -> Layout:
         matched = own.on_grid_of(layout, "the noise", "the fields").vertical
         assert matched is not None
         lacking = lacking[matched.inward]
-        # The fields' coordinate may have lost the attributes that say which way is up.
-        layout = layout.with_remoteness(own.vertical.remoteness[matched.inward])
+        flat = [name for name in surface_fields(noise) if layout.dims_of(name) == layout.dims]
+        if flat and own.vertical.inward[own.vertical.surface] not in matched.inward:
+            text = "The fields lack the noise's level nearest the surface, so another moves %s."
+            log.warning(text, ", ".join(flat))
     land = lacking & layout.sea()
     if not land.any():
         return layout

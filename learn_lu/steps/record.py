@@ -14,6 +14,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.ensemble_file import DIMENSIONS
+from learn_lu.formats.noise_file import levels_of
 from learn_lu.formats.stores import require_storable
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import Schema, Tensors
@@ -97,6 +98,9 @@ def open_record(
     # Refused now, since the scan below reads every value.
     require_storable(schema.names, DIMENSIONS)
     layout = layout.with_levels(data, schema.names)
+    _require_distinct_levels(layout)
+    if noise is not None:
+        layout = layout.with_order_of(levels_of(noise))
     if check is not None:
         check(schema, layout.grid)
     data = _thinned(with_stated_frames(data[schema.names], schema), settings.interval)
@@ -134,7 +138,7 @@ def survey(
                 "or another data.region or data.level."
             )
         coverage.report(name)
-        layout = layout.with_more_land(coverage.land)
+    layout = layout.with_more_land(*(coverage.land for coverage in found.values()))
     usable, sea = np.all([coverage.usable for coverage in found.values()], 0), layout.sea()
     if not usable.any():
         raise InputError(f"No step has all of {list(found)}. Choose other data.variables.")
@@ -156,6 +160,16 @@ def required_path(settings: Data) -> Any:
     if settings.path is None:
         raise InputError("Name your files with data.path, as in data.path=msl.nc.")
     return settings.path
+
+
+def _require_distinct_levels(layout: Layout) -> None:
+    if (vertical := layout.vertical) is None:
+        return
+    if vertical.axis.isnull().any() or len(set(vertical.axis.values)) < vertical.size:
+        raise InputError(
+            f"The levels are {vertical.describe()}, of which one is repeated or missing. Give each "
+            "a value of its own, or choose among them with `level` (data.level)."
+        )
 
 
 def _thinned(data: xr.Dataset, interval: Any) -> xr.Dataset:

@@ -106,6 +106,46 @@ def test_the_order_of_the_levels_and_the_values_on_land_do_not_matter(hybrid, me
     np.testing.assert_allclose(np.nansum(first[:, :4], (2, 3)), totals(members), rtol=1e-13)
 
 
+def test_levels_with_no_values_take_the_places_that_they_had_in_training(hybrid, members):
+    inflated = lu.inflate(members, hybrid, tensors=TYPES, seed=1)
+    bare = lu.inflate(members.drop_vars("depth"), hybrid, tensors=TYPES, seed=1)
+    xr.testing.assert_allclose(bare, inflated.drop_vars("depth"), atol=1e-12)
+
+    names = {"depth": ["abyss", "deep", "middle", "top"]}
+    noise = hybrid.assign_coords(names).isel(depth=slice(None, None, -1))
+    named = lu.inflate(members.assign_coords(names), noise, tensors=TYPES, seed=1)
+    xr.testing.assert_allclose(named, inflated.assign_coords(names), atol=1e-12)
+
+
+def test_a_noise_may_be_cut_or_reordered_only_where_that_is_exact(eof, hybrid, members):
+    inflated = lu.inflate(members, eof, tensors=TYPES, seed=1)
+    top = {"depth": [10]}
+    alone = lu.inflate(members.sel(top), eof.sel(top).isel(component=[1, 0]), tensors=TYPES, seed=1)
+    xr.testing.assert_allclose(alone, inflated.sel(top), atol=1e-12)
+    for depth in (10, [100, 10]):
+        with pytest.raises(lu.InputError, match="trained on other levels"):
+            lu.inflate(members.sel(depth=depth), hybrid.sel(depth=depth), tensors=TYPES)
+    with pytest.raises(lu.InputError, match="levels in only one of `before`"):
+        lu.inflate(members, hybrid, tensors=TYPES, before=members.sel(depth=10))
+
+
+def test_a_surface_field_keeps_its_land_below_a_level_that_is_all_land():
+    sea = SEA.isel(time=slice(16))
+    sea = sea.assign(salt=sea["salt"].where(sea["depth"] > 10), ssh=sea["ssh"].where(sea["x"] > 3))
+    land = pairs_of(sea, tensors={"ssh": "scalar", "salt": "density"})["land"]
+    assert (land.sel(depth=100) == LAND.sel(depth=100) | (sea["x"] < 3)).all()
+
+
+def test_levels_may_be_known_by_an_attribute_that_is_not_kept():
+    sea = SEA.isel(time=slice(16)).assign_coords(depth=("depth", DEPTHS, {"cartesian_axis": "Z"}))
+    assert pairs_of(sea.rename(depth="k"))["land"].dims == ("k", "y", "x")
+
+
+def test_repeated_levels_are_refused():
+    with pytest.raises(lu.InputError, match="repeated or missing"):
+        pairs_of(SEA.assign_coords(depth=SEA["depth"].copy(data=[900, 100, 100, 10])))
+
+
 def test_a_surface_field_moves_with_the_level_nearest_the_surface(maps, members):
     top = members.sel(depth=10, drop=True)
     moved = lu.pullback(members, maps.isel(time=0), tensors=TYPES)
@@ -202,6 +242,19 @@ def test_scores_are_given_by_level(pairs, maps, hybrid, tmp_path):
     np.testing.assert_allclose(found, xr.corr(upper, lower))
     assert correlations.sel(variable=["salt at 10", "ssh"]).isnull().all()
     assert "salt at 400" in result.report(tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("components", [["salt", "ssh"], ["pattern"]])
+def test_a_baselines_noise_is_not_taken_for_a_displacement(pairs, eof, members, components):
+    noise = eof.isel(component=range(len(components))).assign_coords(component=components)
+    for use in (
+        lambda: lu.inflate(members, noise, tensors=TYPES),
+        lambda: lu.run_ensemble("persistence", members, noise),
+        lambda: lu.LocationPerturbation(noise, tensors=TYPES),
+        lambda: lu.evaluate(pairs, noise),
+    ):
+        with pytest.raises(lu.InputError, match="is a baseline's"):
+            use()
 
 
 def test_a_model_is_given_all_levels_or_one_at_a_time():

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import learn_lu as lu
 from learn_lu.noise import memory

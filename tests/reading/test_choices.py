@@ -65,6 +65,11 @@ def test_variables_on_other_levels_are_read_on_those_that_they_share():
         ("depth", [50, 5], {"units": "m", "positive": "down"}, 5),
         ("pressure", [10, 500], {"units": "dbar"}, 10),
         ("s_rho", [-0.9, -0.1], {}, -0.1),
+        ("level", [850, 975], {}, 975),
+        ("level", [60, 137], {"long_name": "model_level_number"}, 137),
+        ("level", [0.21, 0.995], {"units": "sigma_level"}, 0.995),
+        ("lev", [1, 70], {"standard_name": "model_level_number", "positive": "up"}, 1),
+        ("lev", [0.1, 2], {"standard_name": "atmosphere_ln_pressure_coordinate"}, 0.1),
     ],
 )
 def test_the_level_nearest_the_surface(name, values, attrs, surface):
