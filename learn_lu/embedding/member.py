@@ -12,6 +12,7 @@ from torch import Tensor
 
 from learn_lu.api.arguments import count, duration, model_for
 from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.remainder import conserved_fields
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import BlowUp, InputError
 from learn_lu.formats import noise_file
@@ -67,6 +68,8 @@ class Member:
         how = {key: chosen[key] for key in ("scheme", "on_fold")}
         like = torch.empty(0, dtype=torch.float64)
         self.perturbation = perturbation_from(self.stored, self.layout, model, like, **how)
+        if chosen["model"] is None:
+            self._require_no_model()
         self._in_precision = {like.dtype: self.perturbation}
 
         needed = 12 * members * self.perturbation.noise.size
@@ -136,6 +139,21 @@ class Member:
             rewind()
             raise
         self.memory, self.last_error = members.memory, members.last_error
+
+    def _require_no_model(self) -> None:
+        """The types alone would give a noise that conserves less than the one that was trained."""
+        noise, grid = self.perturbation.noise, self.layout.grid
+        if noise.hybrid is None:
+            return
+        ones = torch.ones(1, len(self.layout.channels(self.names)), *grid.shape).to(noise.a)
+        kept = conserved_fields(ones, self.perturbation.model, grid)
+        seen = noise.seen(ones * grid.broadcast(ones.new_tensor(kept)))[0].flatten(1)
+        if not seen[noise.hybrid.conserved].all():
+            raise InputError(
+                f"{self.path} was trained to conserve more than the fields that are densities "
+                'here. Name its model in the options, as in {"model": "thermal_shallow_water"}, '
+                'or give {"model": "persistence"} to do without those invariants.'
+            )
 
     def _tensor(self, values: np.ndarray, label: str) -> Tensor:
         if self.layout.vertical is not None:

@@ -13,6 +13,7 @@ import xarray as xr
 
 import learn_lu as lu
 from learn_lu.embedding import calls, member
+from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 from tests.api import worlds
 from tests.embedding import hosts
 from tests.embedding.hosts import BAD_HANDLE, BAD_INPUT, OK, noise_for, packed
@@ -211,3 +212,14 @@ def test_a_build_says_what_is_missing(tmp_path, monkeypatch, fault, remedy):
         monkeypatch.setenv("CC", fault)
     assert remedy in refusal(["build-library", str(tmp_path / "lib")])
     assert not list(tmp_path.iterdir())
+
+
+def test_a_noise_that_conserves_a_models_own_variables_needs_that_model(
+    library, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(hosts, "Persistence", lambda _: ThermalShallowWater())
+    noise_for(FIELDS, "hybrid", **worlds.PERIODIC).save(path := tmp_path / "noise.nc")
+    assert library.try_create(path)[0] == BAD_INPUT
+    assert "Name its model" in library.text
+    for model in ("thermal_shallow_water", "persistence"):
+        library.create(path, options={"model": model})
