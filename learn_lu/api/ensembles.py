@@ -29,6 +29,7 @@ from learn_lu.reading.sources import Source
 from learn_lu.reading.steps import time_scale
 from learn_lu.reading.valid_time import time_units_in, timing_names, timing_of
 from learn_lu.steps.applying import daily_cycle_for, model_in_units, time_units_of
+from learn_lu.steps.array_model import ArrayModel
 from learn_lu.steps.checks import require_short
 from learn_lu.steps.forecast import Forecasts
 from learn_lu.steps.noise import perturbation_from
@@ -176,6 +177,11 @@ class _Plan:
         renamed: dict[Hashable, Hashable] = dict.fromkeys(self.starts, "start")
         faces = self.given.on_faces(result, renamed | {self.member: "member"})
         result = result.assign({name: x.transpose(*sizes, ...) for name, x in faces.items()})
+        if isinstance(self.given.model, ArrayModel):
+            # A run that goes on from this one must hand the step its arrays in the same order.
+            for name in self.given.names:
+                space = (dim for dim in data[name].dims if dim in self.given.layout.sizes)
+                result[name] = result[name].transpose(*sizes, *space)
         result["lead"] = ("lead", list(self.leads), {"long_name": "intervals since the start"})
         result["member"] = (
             np.arange(self.members) if self.member is None else data[self.member].data

@@ -51,7 +51,9 @@ def test_a_wrapped_torch_model_gives_the_members_of_the_model_itself():
         for how in (model, lu.ArrayModel(step, tensors=model))
     )
     assert worlds.rms(own.std("member")) > 1e-4
-    xr.testing.assert_allclose(wrapped, own, rtol=0, atol=1e-12)
+    xr.testing.assert_allclose(wrapped, own.transpose(..., "x", "y"), rtol=0, atol=1e-12)
+    # The step checks the order in which it gets them.
+    lu.run_ensemble(lu.ArrayModel(step, tensors=model), wrapped.isel(lead=-1), noise, leads=1)
 
 
 def test_the_step_gets_the_users_own_axes_in_every_function_and_may_work_in_place(tmp_path):
