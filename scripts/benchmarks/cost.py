@@ -45,6 +45,9 @@ def skill_of_finer(finer: Context, coarse: Context) -> list[float]:
     starts = open_ours(coarse.folder / "ensemble.zarr")["start"].values
     rows = np.abs(coarse.pairs.data["start"].values - starts[:, None]).argmin(1)
     truth = coarse.pairs.series("truth")[rows + LEAD - 1]
+    own = avg_pool2d(finer.pairs.series("truth")[rows + LEAD - 1], 2)
+    if not torch.allclose(own, truth, atol=1e-4):
+        raise SystemExit("The two runs have different truths. Make both with one seed and machine.")
     fine, plain = (
         roll_out(forecaster(run, "deterministic"), run.pairs.series("initial")[rows])
         for run in (finer, coarse)
