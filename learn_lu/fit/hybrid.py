@@ -63,7 +63,7 @@ def new_hybrid(
         # The errors of a dynamical model are largest at the grid scale.
         fine_blocks=int(dynamic) if scales > 1 else max(1, settings.blocks - 1),
         climate=settings.climate,
-        reads_change=dynamic,
+        reads_change=dynamic and options.model_change,
         reads_last_error=options.last_error,
         maps=layers.depth if noise.vector else 1,
     )

@@ -92,6 +92,8 @@ class NoiseOptions:
     map: bool = True
     remainder: bool = True
     last_error: bool = True
+    #: Whether the hybrid's network reads the model's change over the interval.
+    model_change: bool = True
     #: Whether a field that is never negative in the data is kept so.
     bounds: bool = True
     #: Whether to take gradient steps through the model, which must then be differentiable.
@@ -131,6 +133,18 @@ class NoiseOptions:
         local = self.is_hybrid or not self.flow_dependent
         large = len(shape) == 2 and math.prod(shape) > _LARGE * self.patch**2 > 0
         return large and local and not self.incompressible
+
+    def without_gradient(self) -> "NoiseOptions":
+        """With longer roll-outs and validation, for a model that gives no gradient.
+
+        The identity in its place does not show how the model amplifies a perturbation, so the
+        forecasts must last long enough to show it themselves.
+        """
+        tuning = self.calibration
+        longer = replace(
+            tuning, leads=2 * tuning.leads, validation_leads=6 * tuning.validation_leads
+        )
+        return replace(self, calibration=longer)
 
     def sized(
         self, pairs: int, cells: int, patch_cells: int | None = None, roll_outs: bool = False

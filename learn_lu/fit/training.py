@@ -310,7 +310,15 @@ class Trainer:
             scales = network_scales(self.training, self.forecaster.grid, options.network.scales)
             options = replace(options, network=replace(options.network, scales=scales))
         pairs, cells = len(self.training.truth), self.forecaster.grid.mask.size
-        return options.sized(pairs, cells, None if patches is None else patches.cells, local)
+        patch_cells = None if patches is None else patches.cells
+        if self.forecaster.model.differentiable:
+            return options.sized(pairs, cells, patch_cells, local)
+        sized = options.without_gradient().sized(pairs, cells, patch_cells, local)
+        if options.calibration.steps is not None:
+            return sized
+        # Such a model's calls are dear, and each roll-out makes twice as many.
+        steps = (sized.calibration.steps or 0) // 2
+        return replace(sized, calibration=replace(sized.calibration, steps=steps))
 
     def _never_negative(self) -> tuple[int, ...]:
         grid, periods = self.forecaster.grid, (self.training, self.validation)

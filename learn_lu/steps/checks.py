@@ -68,8 +68,8 @@ def check_noise(noise: NoiseOptions, scheme: str) -> None:
     wanted = f"0, or from {least} up with a noise.patch_margin of {noise.patch_margin}"
     require(noise.patch == 0 or least <= noise.patch < 2**31, "noise.patch", noise.patch, wanted)
     require(noise.map or noise.remainder, "noise.map", False, "true if there is no remainder")
-    if not (noise.map and noise.remainder and noise.last_error):
-        wanted = "true to leave out its map, remainder or last_error: choose noise=hybrid"
+    if not (noise.map and noise.remainder and noise.last_error and noise.model_change):
+        wanted = "true to leave out one of its parts: choose noise=hybrid"
         require(noise.is_hybrid, "noise.hybrid", False, wanted)
     plain = not (noise.tail or noise.flow_dependent)
     if scheme == "ito":

@@ -129,10 +129,12 @@ def test_the_time_loop_takes_the_identity_for_the_gradient_of_the_model():
     assert torch.equal(torch.autograd.grad(later, state, state.detach())[0], state)
 
 
-def test_the_default_noise_and_a_baseline_train_with_no_gradient():
+def test_the_hybrid_noise_and_a_baseline_train_with_no_gradient():
     model = lu.ArrayModel(eastward, SCALAR)
-    pairs = lu.make_pairs(runs.weather(16), model=model, progress=False)
-    noise = lu.train_noise(pairs, model=model, **TINY)
+    pairs = lu.make_pairs(runs.weather(24), model=model, validation=0.4, progress=False)
+    noise = lu.train_noise(pairs, model=model, model_change=False, **TINY)
+    assert noise.sizes["validation_lead"] == 6
+    assert '"reads_change": false' in noise.attrs["hybrid"]
     rivals = ["additive"]
     result = lu.evaluate(
         pairs, noise, model=model, members=2, leads=1, starts=1, baselines=rivals, progress=False

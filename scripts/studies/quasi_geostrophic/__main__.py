@@ -1,6 +1,6 @@
 """Our noise against closures and other noises, on the two-layer ocean of pyqg-jax.
 
-    python -m scripts.studies.quasi_geostrophic eddy
+    python -m scripts.studies.quasi_geostrophic eddy --baselines additive additive_network
     python -m scripts.studies.quasi_geostrophic jet
     python -m scripts.studies.quasi_geostrophic jet --trained-on eddy
 
@@ -9,7 +9,11 @@ a file to have it made again.
 """
 
 import argparse
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,99 +21,141 @@ import xarray as xr
 
 import learn_lu as lu
 from scripts.studies.quasi_geostrophic import closures
-from scripts.studies.quasi_geostrophic.closures import LEAD
-from scripts.studies.quasi_geostrophic.ocean import CASES, DAY, YEAR, black_box
+from scripts.studies.quasi_geostrophic.closures import EVERY, LEAD
+from scripts.studies.quasi_geostrophic.ocean import CASES, DAY, YEAR, black_box, ocean
 from scripts.studies.quasi_geostrophic.similarity import Judge
 from scripts.studies.quasi_geostrophic.truth import TEST_START, VALIDATION_START, periods, truth
 
-MEMBERS, STARTS, LEADS = 8, 16, [1, 10, LEAD]
-BASELINES = ["additive", "additive_network"]
+MEMBERS, STARTS, LEADS = 6, 12, [1, 10, LEAD]
+#: The keywords of `train_noise`.
+NOISES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "state_only": {
+        "last_error": False,
+        "model_change": False,
+        "network": {"steps": 2500},
+        "calibration": {"steps": 250},
+    },
+}
 
 
-def coarse_model(case: str) -> lu.ArrayModel:
-    one_day = black_box(case)
+@dataclass
+class Benchmark:
+    case: str
+    folder: Path
+    direct: bool
+    #: The names of the closures to run beside the noises.
+    closures: Sequence[str] = ()
 
-    def step(state: xr.Dataset, dt: float) -> xr.Dataset:
-        assert dt == DAY
-        return state.copy(data={"q": one_day(state["q"].values)})
+    @cached_property
+    def data(self) -> xr.Dataset:
+        return truth(self.case, self.folder)
 
-    return lu.ArrayModel(step, tensors={"q": "density"})
+    @cached_property
+    def ocean(self) -> Any:
+        return ocean(self.case, direct=self.direct)
 
+    @cached_property
+    def model(self) -> lu.ArrayModel:
+        one_day = black_box(self.ocean)
 
-def pairs_of(data: xr.Dataset, model: lu.ArrayModel) -> xr.Dataset:
-    borders = {"validation_start": VALIDATION_START, "test_start": TEST_START}
-    return lu.make_pairs(data, model=model, periodic=("x", "y"), **borders)
+        def step(state: xr.Dataset, dt: float) -> xr.Dataset:
+            assert dt == DAY
+            return state.copy(data={"q": one_day(state["q"].values)})
 
+        return lu.ArrayModel(step, tensors={"q": "density"})
 
-def noise_of(case: str, folder: Path) -> Path:
-    path = folder / f"{case}_noise.nc"
-    if not path.exists():
-        model = coarse_model(case)
-        lu.train_noise(pairs_of(truth(case, folder), model), model=model, seed=0).save(path)
-    return path
+    @cached_property
+    def pairs(self) -> xr.Dataset:
+        borders = {"validation_start": VALIDATION_START, "test_start": TEST_START}
+        return lu.make_pairs(self.data, model=self.model, periodic=("x", "y"), **borders)
 
+    def noise(self, kind: str) -> Path:
+        path = self.folder / f"{self.case}_{kind}.nc"
+        if not path.exists():
+            lu.train_noise(self.pairs, model=self.model, seed=0, **NOISES[kind]).save(path)
+        return path
 
-def evaluated(case: str, trained_on: str, folder: Path) -> Path:
-    """The folder with the scores, the report, the starts and the long runs of our noises."""
-    path, model = folder / f"{case}_with_{trained_on}_noise", coarse_model(case)
-    if not (path / "scores.csv").exists():
-        result = lu.evaluate(
-            pairs_of(truth(case, folder), model),
-            noise_of(trained_on, folder),
-            model=model,
-            members=MEMBERS,
-            starts=STARTS,
-            leads=LEADS,
-            baselines=BASELINES if case == trained_on else [],
-            climate=10 * YEAR,
+    def forecasts(self, noise: Path, baselines: list[str]) -> pd.DataFrame:
+        """The scores of the noises, and the skill of the closures from the same starts."""
+        path = (
+            self.folder
+            / f"{'_'.join([self.case, 'with', noise.stem, *baselines, *self.closures])}.csv"
         )
-        path.mkdir(exist_ok=True)
-        for method, states in result.long_runs.items():
-            np.save(path / f"{method}.npy", states["q"].values)
-        np.save(path / "starts.npy", result.ensembles["transport"]["start"].values)
-        result.scores.to_csv(path / "scores.csv", index=False)
-        result.report(path / "report.html")
-    return path
+        if not path.exists():
+            sizes = {"members": MEMBERS, "starts": STARTS, "leads": LEADS}
+            result = lu.evaluate(self.pairs, noise, model=self.model, baselines=baselines, **sizes)
+            starts = result.ensembles["transport"]["start"].values
+            first, last = (
+                self.data["q"].sel(time=starts + np.timedelta64(n, "D")).values for n in (0, LEAD)
+            )
+            plain = f"method == 'deterministic' and metric == 'crps' and lead == {LEAD}"
+            plain, rows = result.scores.query(plain), [result.scores]
+            for name in self.closures:
+                constants = [self._constants[name]["forecast"]]
+                ends = closures.run(self.ocean, name, constants, first, LEAD)[0, :, -1]
+                skill = 1 - closures.errors(ends, last) / plain["value"]
+                rows.append(plain.assign(method=name, metric="skill", value=skill))
+            pd.concat(rows).to_csv(path, index=False)
+        return pd.read_csv(path)
+
+    def climates(self, noise: Path) -> pd.DataFrame:
+        """The similarities of the last five years of ten, from the first test state."""
+        training, validation, test = periods(self.data)
+
+        def closed(name: str) -> np.ndarray:
+            constants = {} if name == "none" else self._constants[name]["climate"]
+            return closures.run(self.ocean, name, [constants], test[:1], 10 * YEAR)[0, 0]
+
+        def perturbed() -> np.ndarray:
+            start, leads = self.data.sel(time=TEST_START), range(EVERY, 10 * YEAR + 1, EVERY)
+            run = lu.run_ensemble(self.model, start, noise, members=1, leads=leads, seed=0)
+            return run["q"].values[:, 0]
+
+        runs = {"transport": self._kept(f"with_{noise.stem}", perturbed)}
+        runs |= {name: self._kept(name, partial(closed, name)) for name in self.closures}
+        runs["earlier truth"] = np.concatenate([training, validation])
+        judge = Judge(self.case, test, self._kept("none", partial(closed, "none")))
+        alike = {name: judge.similarity(states) for name, states in runs.items()}
+        return pd.DataFrame.from_dict(alike, "index", columns=["distributions", "spectra"])
+
+    @cached_property
+    def _constants(self) -> dict[str, Any]:
+        return closures.tuned(self.case, self.ocean, self.data, self.folder)
+
+    def _kept(self, name: str, run: Callable[[], np.ndarray]) -> np.ndarray:
+        path = self.folder / f"{self.case}_{name}_climate.npy"
+        if not path.exists():
+            np.save(path, np.array_split(run(), 2)[1])
+        return np.load(path)
 
 
-def table(case: str, trained_on: str, folder: Path) -> pd.DataFrame:
-    """At 30 days, the skill and spread/skill of each layer; then the ten years' similarities."""
-    data, results = truth(case, folder), evaluated(case, trained_on, folder)
-    scores = pd.read_csv(results / "scores.csv").query(f"lead == {LEAD}")
-    scores = scores.set_index(["method", "metric"]).sort_index()["value"]
-    training, validation, test = periods(data)
-    judge = Judge(case, test, np.load(results / "deterministic.npy"))
-    rows, nothing = {}, [np.nan] * 2
-    for method in scores.index.unique("method").drop("deterministic"):
-        run = results / f"{method}.npy"
-        alike = judge.similarity(np.load(run) if run.exists() else np.empty(0))
-        rows[method] = [*scores[method, "skill"], *scores[method, "spread_skill"], *alike]
-
-    starts = np.load(results / "starts.npy")
-    first, last = (data["q"].sel(time=starts + np.timedelta64(n, "D")).values for n in (0, LEAD))
-    constants = closures.tuned(case, data, folder)
-    for name in closures.CLOSURES:
-        ends = closures.run(case, name, [constants[name]["forecast"]], first, LEAD)[0, :, -1]
-        skill = 1 - closures.errors(ends, last) / scores["deterministic", "crps"].values
-        run = closures.ten_years(case, name, constants[name]["climate"], data, folder)
-        rows[name] = [*skill, *nothing, *judge.similarity(run)]
-    rows["earlier truth"] = [
-        *nothing * 2,
-        *judge.similarity(np.concatenate([training, validation])),
-    ]
-    print(
-        "Largest change of a layer's total:", f"{scores['transport', 'invariant_drift'].max():.0e}"
-    )
-    columns = [f"{score} {layer}" for score in ("skill", "spread/skill") for layer in (1, 2)]
-    return pd.DataFrame.from_dict(rows, "index", columns=[*columns, "distributions", "spectra"])
-
-
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("case", choices=CASES)
     parser.add_argument("--trained-on", choices=CASES, help="by default the case itself")
+    parser.add_argument("--noise", choices=NOISES, default="default")
+    parser.add_argument("--closures", nargs="*", choices=closures.CLOSURES, default=[])
+    parser.add_argument("--baselines", nargs="*", default=[])
+    parser.add_argument(
+        "--direct-inversion", action="store_true", help="a faster, equivalent coarse model"
+    )
     parser.add_argument("--folder", type=Path, default=Path("runs/quasi_geostrophic"))
     given = parser.parse_args()
-    print(table(given.case, given.trained_on or given.case, given.folder).round(3).to_string())
+    benchmark = source = Benchmark(given.case, given.folder, given.direct_inversion, given.closures)
+    if given.trained_on not in (None, given.case):
+        source = Benchmark(given.trained_on, given.folder, given.direct_inversion)
+    scores = benchmark.forecasts(source.noise(given.noise), given.baselines).query(
+        f"lead == {LEAD}"
+    )
+    shown = scores.query("metric in ['skill', 'spread_skill'] and method != 'deterministic'")
+    print(shown.pivot_table("value", "method", ["metric", "level"]).round(3))
+    drifts = scores.query("metric == 'invariant_drift'").groupby("method")["value"].max()
+    print("The largest change of a layer's total:", drifts.to_dict(), flush=True)
+    print(benchmark.climates(source.noise(given.noise)).round(3))
+
+
+if __name__ == "__main__":
+    main()

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from pyqg_jax.parameterizations import backscatterbiharmonic, smagorinsky, zannabolton2020
 
-from scripts.studies.quasi_geostrophic.ocean import YEAR, ocean, one_day, recorded
+from scripts.studies.quasi_geostrophic.ocean import YEAR, one_day, recorded
 from scripts.studies.quasi_geostrophic.similarity import Judge
 from scripts.studies.quasi_geostrophic.truth import periods
 
@@ -27,22 +27,22 @@ CLOSURES: dict[str, tuple[Any, dict[str, list[float]]]] = {
     "zanna_bolton": (zannabolton2020, {"kappa": [-46761284 * x for x in (0.25, 0.5, 1, 2)]}),
 }
 LEAD, TUNING_YEARS = 30, 4
-_EVERY = 6
+EVERY = 6
 
 
-def run(case: str, name: str, constants: list[dict], starts: np.ndarray, days: int) -> np.ndarray:
+def run(plain: Any, name: str, constants: list[dict], starts: np.ndarray, days: int) -> np.ndarray:
     """(constants, start, time, 2, y, x): every sixth day. No closure has the name "none"."""
 
     def one(values: dict, q: jax.Array) -> jax.Array:
-        model = ocean(case)
+        model = plain
         if name != "none":
             model = CLOSURES[name][0].apply_parameterization(model, **values)
 
         def later(q: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            q = jax.lax.fori_loop(0, _EVERY, lambda _, now: one_day(model, now), q)
+            q = jax.lax.fori_loop(0, EVERY, lambda _, now: one_day(model, now), q)
             return q, q
 
-        return jax.lax.scan(later, q, length=days // _EVERY)[1]
+        return jax.lax.scan(later, q, length=days // EVERY)[1]
 
     stacked = {key: np.float32([each[key] for each in constants]) for key in constants[0]}
     every = jax.vmap(jax.vmap(one, (None, 0)), (0, None), axis_size=len(constants))
@@ -54,7 +54,7 @@ def errors(forecasts: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.abs(forecasts - truth).mean((-4, -2, -1)), nan=np.inf)
 
 
-def tuned(case: str, data: xr.Dataset, folder: Path) -> dict[str, Any]:
+def tuned(case: str, model: Any, data: xr.Dataset, folder: Path) -> dict[str, Any]:
     """For each closure, the best constants for a `forecast` and for a `climate`, and all `trials`.
 
     `unbroken` is the plain model's forecast error if its stepper never restarts, over that if it
@@ -67,12 +67,12 @@ def tuned(case: str, data: xr.Dataset, folder: Path) -> dict[str, Any]:
     rows = np.linspace(0, len(validation) - LEAD - 1, 8).astype(int)
 
     def trial(name: str, constants: list[dict]) -> tuple[np.ndarray, np.ndarray]:
-        ends = run(case, name, constants, validation[rows], LEAD)[:, :, -1]
-        long = run(case, name, constants, validation[:1], TUNING_YEARS * YEAR)[:, 0]
+        ends = run(model, name, constants, validation[rows], LEAD)[:, :, -1]
+        long = run(model, name, constants, validation[:1], TUNING_YEARS * YEAR)[:, 0]
         return errors(ends, validation[rows + LEAD]), long[:, long.shape[1] // 2 :]
 
     (plain_error,), (plain,) = trial("none", [{}])
-    unbroken = jax.vmap(lambda q: recorded(ocean(case), q, 1, LEAD)[0])(validation[rows])
+    unbroken = jax.vmap(lambda q: recorded(model, q, 1, LEAD)[0])(validation[rows])
     ratio = errors(np.asarray(unbroken), validation[rows + LEAD]) / plain_error
     found: dict[str, Any] = {"unbroken": ratio.tolist()}
     judge = Judge(case, np.concatenate([training, validation]), plain)
@@ -87,12 +87,3 @@ def tuned(case: str, data: xr.Dataset, folder: Path) -> dict[str, Any]:
         }
     path.write_text(json.dumps(found))
     return found
-
-
-def ten_years(case: str, name: str, constants: dict, data: xr.Dataset, folder: Path) -> np.ndarray:
-    """The last five years of a run from the first test state."""
-    path = folder / f"{case}_{name}_climate.npy"
-    if not path.exists():
-        states = run(case, name, [constants], periods(data)[2][:1], 10 * YEAR)[0, 0]
-        np.save(path, states[len(states) // 2 :])
-    return np.load(path)

@@ -16,8 +16,26 @@ FINE, COARSE = 256, 64
 HOUR, DAY, YEAR = 3600.0, 86400.0, 360  # The year is in days, as in Ross et al. (2023).
 
 
-def ocean(case: str, size: int = COARSE) -> Any:
-    return pyqg_jax.qg_model.QGModel(nx=size, **CASES[case])
+class DirectlyInverted(pyqg_jax.qg_model.QGModel):
+    """The same model, with the inverse of each wave's 2 × 2 system worked out beforehand.
+
+    pyqg-jax calls LAPACK for each wave in every step, which is most of the cost of one member.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        with jax.ensure_compile_time_eval():
+            k2, f1, f2 = np.asarray(self.wv2, float), self.F1, self.F2
+        determinant = np.where(k2 > 0, k2 * (k2 + f1 + f2), np.inf)
+        rows = [[k2 + f2, f1 + 0 * k2], [f2 + 0 * k2, k2 + f1]]
+        self._inverse = np.float32(-np.array(rows) / determinant)
+
+    def _apply_a_ph(self, state: Any) -> jax.Array:
+        return self._inverse[:, 0] * state.qh[0] + self._inverse[:, 1] * state.qh[1]
+
+
+def ocean(case: str, size: int = COARSE, *, direct: bool = False) -> Any:
+    return (DirectlyInverted if direct else pyqg_jax.qg_model.QGModel)(nx=size, **CASES[case])
 
 
 def started(model: Any, q: jax.Array, dt: float) -> tuple[Any, Any]:
@@ -71,9 +89,9 @@ def one_day(model: Any, q: jax.Array) -> jax.Array:
     return recorded(model, q, 1)[0]
 
 
-def black_box(case: str) -> Callable[[np.ndarray], np.ndarray]:
-    """One day of the coarse model, for any number of members (member, 2, y, x)."""
-    day = jax.jit(jax.vmap(partial(one_day, ocean(case))))
+def black_box(model: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """One day of a model, for any number of members (member, 2, y, x)."""
+    day = jax.jit(jax.vmap(partial(one_day, model)))
 
     def step(q: np.ndarray) -> np.ndarray:
         # More members than this no longer fit the cache, and each new number is compiled anew.
