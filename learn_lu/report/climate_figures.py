@@ -19,10 +19,13 @@ def climates(run: Run) -> Picture | None:
     figure, all_axes = charts(2 * len(run.drawn), 2 if len(run.drawn) % 2 else 4)
     for name, left, right in zip(run.drawn, all_axes[::2], all_axes[1::2], strict=True):
         own = run.diagnostics.sel(variable=name).drop_sel(climate_source="earlier_truth")
+        # A model's filter can leave mere round-off, which would flatten every other curve.
+        floor = 1e-3 * own["climate_spectrum"].sel(climate_source="truth").values
         for source in own["climate_source"].values.tolist():
             curves = own.sel(climate_source=source)
+            power = curves["climate_spectrum"].values
             _positive(left, own["climate_value"].values, curves["climate_density"].values, source)
-            _positive(right, lengths, curves["climate_spectrum"].values, source)
+            _positive(right, lengths, np.where(power > floor, power, 0), source)
         left.set(title=shortened(name, 28), xlabel=run.label("value", name), ylabel="density")
         right.set(title=shortened(name, 28), xlabel=with_units("wavelength", units))
         right.set(ylabel="variance")
@@ -35,7 +38,8 @@ def climates(run: Run) -> Picture | None:
     add_legend(figure)
     caption = (
         "The probability density of each field's values, and its variance in each ring of "
-        "wavenumber, over the second half of each long run and over the test period."
+        "wavenumber, over the second half of each long run and over the test period. A spectrum "
+        "is not drawn where it has under a thousandth of the truth's variance."
     )
     return Picture(figure, "Distributions and spectra of the long runs", caption)
 

@@ -1,6 +1,6 @@
 """Our noise against closures and other noises, on the two-layer ocean of pyqg-jax.
 
-    python -m scripts.studies.quasi_geostrophic eddy --baselines additive additive_network
+    python -m scripts.studies.quasi_geostrophic eddy --baselines additive --closures backscatter
     python -m scripts.studies.quasi_geostrophic jet
     python -m scripts.studies.quasi_geostrophic jet --trained-on eddy
 
