@@ -14,8 +14,9 @@ from learn_lu.kernels.gradient import with_gradient
 
 #: Up to here a gate multiplies, as subgrid fluxes do. Beyond, a block is linear and cannot explode.
 LARGEST_GATE = 3
-#: What a head reads is clamped to this.
-LARGEST_HIDDEN = 30
+#: What a head reads is clamped to this. Products of large inputs would otherwise feed the sharp
+#: fronts that made them, and long runs would blow up.
+LARGEST_HIDDEN = 6
 _CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 Pad = Callable[[Tensor], Tensor]
 

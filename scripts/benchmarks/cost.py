@@ -66,7 +66,7 @@ def draw(points: dict[str, tuple[float, list[float]]], path: Path) -> None:
     axes.set_xlabel("Time for a member, with the plain model as 1")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter("{x:g}")
-    axes.legend(loc="upper left", frameon=False)
+    axes.legend(loc="lower right", edgecolor="0.5")
     axes.figure.savefig(path, dpi=110)
 
 
