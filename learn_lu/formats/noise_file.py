@@ -226,11 +226,11 @@ def decode(
         climate = table("network_climate") if "network_climate" in data else None
         if "hybrid" in data.attrs:
             settings = json.loads(data.attrs["hybrid"])
-            unet = loaded(network_of(_architecture(settings["network"], data), climate))
+            learnt = loaded(network_of(_architecture(settings["network"], data), climate))
             kept = {key: settings[key] for key in _HYBRID_PARTS}
             stored = (key for key in _REMAINDER_TABLES if f"remainder_{key}" in data)
             kept |= {key: table(f"remainder_{key}", 0) for key in stored}
-            hybrid = Hybrid(unet, tail=read_tail("remainder_"), **kept)
+            hybrid = Hybrid(learnt, tail=read_tail("remainder_"), **kept)
         elif "network_inputs" in data.attrs:
             blocks = sum(str(name).startswith("network_first_") for name in data) // 2
             sizes = len(layout.channels(inputs)), len(layout.channels(parts))
