@@ -22,6 +22,7 @@ from learn_lu.fit.hybrid import (
     new_hybrid,
     with_taken_back,
 )
+from learn_lu.fit.long_runs import with_steady_size
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.patches import Patches, runs_on_patches
@@ -119,6 +120,7 @@ class Trainer:
                 self._refit_drift(action(noise), steps, options, random)
         if noise.hybrid is not None:
             noise = with_diffusion(action(noise), self._held_out(options), options.calibration)
+            noise = with_steady_size(action(noise), self._held_out(options))
         return replace(fit, noise=noise), tuning.amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:

@@ -348,6 +348,8 @@ def _require_uncut(data: xr.Dataset, parts: int, channels: int) -> None:
 def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
     """Checked against the stored weights, so that a damaged file cannot ask for a huge network."""
     shape = replace(Architecture(**stated), fluxes=tuple(stated["fluxes"]))
+    if type(shape.largest_hidden) is not int or shape.largest_hidden < 1:
+        raise KeyError("its `largest_hidden` is no positive whole number")
     layers = shape.scales + shape.blocks + shape.fine_blocks
     late = data["network_after_stem" if shape.scales == 1 else "network_late_weight"]
     if shape.width != late.shape[0] or layers > len(data.data_vars):

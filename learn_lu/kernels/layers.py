@@ -14,9 +14,6 @@ from learn_lu.kernels.gradient import with_gradient
 
 #: Up to here a gate multiplies, as subgrid fluxes do. Beyond, a block is linear and cannot explode.
 LARGEST_GATE = 3
-#: What a head reads is clamped to this. Products of large inputs would otherwise feed the sharp
-#: fronts that made them, and long runs would blow up.
-LARGEST_HIDDEN = 6
 _CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 Pad = Callable[[Tensor], Tensor]
 
@@ -34,6 +31,8 @@ class Stage:
     taps: Tensor
     project: Tensor
     head: Tensor
+    #: What the head reads is clamped to this.
+    largest: int
     pad: Pad
     links: Tensor
     #: A factor on the stem's result, if there is land.
@@ -58,7 +57,7 @@ class Stage:
         hidden = hidden if earlier is None else hidden + earlier
         hidden = gated_blocks(hidden, self.expand, self.taps, self.project, self.pad, self.links)
         centre = hidden.new_zeros(hidden.shape[1])
-        bounds = torch.stack([centre, centre + 1, centre + LARGEST_HIDDEN])
+        bounds = torch.stack([centre, centre + 1, centre + self.largest])
         return hidden, pointwise([hidden], bounds, self.head)
 
     def _fused(
@@ -72,7 +71,7 @@ class Stage:
         hidden, out = hidden.contiguous(), hidden.new_empty(batch, len(self.head), *space)
         sizes = _stack(hidden, self.taps, self.links), self.scaling.shape[1], len(self.head)
         arrays = _channels(inputs), self.links, hidden, out
-        native.call("stage", *weights, *arrays, *sizes, LARGEST_HIDDEN, int(fresh))
+        native.call("stage", *weights, *arrays, *sizes, self.largest, int(fresh))
         return hidden, out
 
 

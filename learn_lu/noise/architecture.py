@@ -33,6 +33,8 @@ class Architecture:
     reads_last_error: bool
     #: One for each level.
     maps: int = 1
+    #: The bound on what the local network's heads read: see `fit.long_runs`.
+    largest_hidden: int = 6
 
     @property
     def fields(self) -> int:

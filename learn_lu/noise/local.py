@@ -65,7 +65,9 @@ class LocalNetwork(HybridNetwork):
         unit = functional.pad(self.unit, (0, count), value=1.0)
         inputs = self._features(state, change, last_error, grid)
         inputs += [x.expand(len(state), -1, *grid.shape) for x in context]
-        hidden, out = self.before.stage(centre, unit, LARGEST_INPUT, grid).with_hidden(inputs)
+        hidden, out = self.before.stage(
+            centre, unit, (LARGEST_INPUT, self.shape.largest_hidden), grid
+        ).with_hidden(inputs)
         return Hidden(hidden, out, out)
 
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -74,7 +76,12 @@ class LocalNetwork(HybridNetwork):
     def remainder(
         self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
-        stage = self.after.stage(0 * self.error_scale, self.error_scale, LARGEST_OUTPUT, grid)
+        stage = self.after.stage(
+            0 * self.error_scale,
+            self.error_scale,
+            (LARGEST_OUTPUT, self.shape.largest_hidden),
+            grid,
+        )
         units = functional.pad(self._component_scale(grid), (0, self.shape.fields), value=1.0)
         out = replace(stage, head=units[:, None] * stage.head)([moved], hidden)
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
@@ -102,16 +109,20 @@ class _Stage(nn.Module):
         self.project = nn.ParameterList(_uniform(width, width) for _ in range(blocks))
         self.head = nn.Parameter(torch.zeros(outputs, width + 1))
 
-    def stage(self, centre: Tensor, unit: Tensor, bound: float, grid: Grid) -> Stage:
-        """For as many inputs as `unit` has. Any others are zero, and so are left out."""
+    def stage(self, centre: Tensor, unit: Tensor, bounds: tuple[float, int], grid: Grid) -> Stage:
+        """For as many inputs as `unit` has. Any others are zero, and so are left out.
+
+        The `bounds` are those on the inputs, and on what the head reads.
+        """
         pad = partial(padded, cells=1, grid=grid)
         return Stage(
-            scaling=torch.stack([centre, 1 / unit, torch.full_like(unit, bound)]),
+            scaling=torch.stack([centre, 1 / unit, torch.full_like(unit, bounds[0])]),
             stem=torch.cat([self.stem[:, : len(unit)], self.stem[:, -1:]], 1),
             expand=torch.stack(list(self.expand)),
             taps=self.taps,
             project=torch.stack(list(self.project)),
             head=self.head,
+            largest=bounds[1],
             pad=pad,
             links=grid.cached(ghost_links, lambda: ghost_links(pad, grid.shape)),
             wet=grid.wet if grid.has_land else None,
