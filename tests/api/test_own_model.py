@@ -106,7 +106,7 @@ def test_white_noise_takes_any_batch_and_bad_states_are_named():
 
 def test_the_documented_model_runs_as_a_script_and_by_its_name(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "own-model.md").read_text()
-    example = page.split("```python\n")[1].split("```")[0]
+    example = page[page.index("# heat.py") :].split("```")[0]
     assert len(example.splitlines()) < 30
     (tmp_path / "heat.py").write_text(example)
     monkeypatch.syspath_prepend(tmp_path)
