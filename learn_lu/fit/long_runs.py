@@ -27,7 +27,7 @@ _WORTHWHILE = 0.9
 
 
 def with_steady_size(perturbation: Perturbation, validation: Hindcasts) -> Noise:
-    """The noise with the loosest bound under which its perturbations keep their size."""
+    """The noise with the loosest bound that clearly stops its perturbations from growing."""
     noise, hybrid = perturbation.noise, perturbation.noise.hybrid
     # An archive's forecasts end too soon to run freely.
     if hybrid is None or hybrid.network.shape.scales > 1 or validation.pairs.forcing is not None:
