@@ -1,7 +1,7 @@
 """Keep the local network's perturbations from growing in runs far longer than its training's.
 
 It multiplies its inputs, so at a sharp front it can feed the front that it reads. Short roll-outs
-do not show that. A tighter bound on its hidden fields stops it, and leaves usual states alone.
+do not show that. A tighter bound on its hidden fields stops it, at some cost in skill and spread.
 """
 
 import copy
