@@ -18,6 +18,7 @@ from learn_lu.api.progress import ProgressLines
 from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.errors import InputError
 from learn_lu.formats import noise_file
+from learn_lu.formats.noise_channels import surface_fields
 from learn_lu.formats.stores import stamp
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.limits import require_memory
@@ -224,7 +225,7 @@ def _all_scalars(data: xr.Dataset, noise: xr.Dataset | None) -> dict[str, str]:
     """The variables over the most dimensions, which leaves out bounds, masks and the like."""
     most = max((array.ndim for array in data.data_vars.values()), default=0)
     names = [str(name) for name, array in data.data_vars.items() if array.ndim == most]
-    surface = [] if noise is None else noise_file.surface_fields(noise)
+    surface = [] if noise is None else surface_fields(noise)
     dims = {dim for name in names for dim in data[name].dims}
     flat = {dim for dim in dims if dim == "z" or role_of(data, dim) != "z"}
     # Only what varies in time can be told from a mask.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.maps_file import in_length_units
-from learn_lu.formats.noise_file import levels_of
+from learn_lu.formats.noise_channels import levels_of
 from learn_lu.formats.pairs_file import state_size
 from learn_lu.geometry.tensors import Schema
 from learn_lu.limits import require_memory

@@ -16,6 +16,7 @@ from learn_lu.ensemble.remainder import conserved_fields
 from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.errors import BlowUp, InputError
 from learn_lu.formats import noise_file
+from learn_lu.formats.daily_cycle import daily_cycle_of
 from learn_lu.limits import require_memory
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY, at_time_of_day
@@ -64,7 +65,7 @@ class Member:
         #: The field of each channel.
         self.fields = [name for name, _ in self.layout.channels(self.names, dry=True)]
         self.shape = (len(self.fields), *self.layout.shape)
-        self.cycle = noise_file.daily_cycle_of(self.stored, self.names, self.layout)
+        self.cycle = daily_cycle_of(self.stored, self.names, self.layout)
         how = {key: chosen[key] for key in ("scheme", "on_fold")}
         like = torch.empty(0, dtype=torch.float64)
         self.perturbation = perturbation_from(self.stored, self.layout, model, like, **how)

@@ -13,16 +13,20 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
+from learn_lu.formats.noise_channels import (
+    network_inputs,
+    on_levels,
+    require_same_layers,
+    require_uncut,
+)
 from learn_lu.formats.stores import check_format, open_ours, stamp, write_netcdf
 from learn_lu.noise.architecture import Architecture
 from learn_lu.noise.hybrid import Hybrid, network_of
 from learn_lu.noise.network import Network
-from learn_lu.noise.noise import DAY, Noise
+from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
 from learn_lu.reading.axes import role_of
 from learn_lu.reading.layout import COMPONENTS, Edges, Layout
-from learn_lu.reading.selection import listing
-from learn_lu.reading.vertical import Vertical
 
 Module = TypeVar("Module", bound=torch.nn.Module)
 _REMAINDER_TABLES = {
@@ -175,12 +179,12 @@ def decode(
     grid, stated = layout.grid, own.attrs["boundaries"]
     if own.vertical is None and layout.vertical is not None:
         # Such a noise acts alike on every level.
-        data, layout = (_on_levels(data, layout), layout) if vector else (data, layout.horizontal())
+        data, layout = (on_levels(data, layout), layout) if vector else (data, layout.horizontal())
         own = own.with_levels(data, ["a"])
     own = own.on_grid_of(layout, "the noise", "the fields")
     parts = layout.displacement_names if vector else list(map(str, data["component"].values))
-    _require_same_layers(data, own, inputs)
-    _require_uncut(data, len(layout.channels(parts)), len(layout.channels(inputs)))
+    require_same_layers(data, own, inputs)
+    require_uncut(data, len(layout.channels(parts)), len(layout.channels(inputs)))
 
     def field(name: str, *dims: str) -> Tensor:
         names = inputs if dims == ("remainder_envelope",) else parts
@@ -274,75 +278,8 @@ def layout_of(noise: xr.Dataset, edges: Edges | None = None, ndim: int | None = 
     return layout.with_land(land)
 
 
-def levels_of(noise: xr.Dataset) -> Vertical | None:
-    """Inside are those on which it has values, in the order that its tail and network take."""
-    if (own := Vertical.of(noise, ["a"])) is None:
-        return None
-    wet = noise["a"].notnull().any([dim for dim in noise["a"].dims if dim != own.dim]).values
-    return replace(own, inward=own.inward[wet[own.inward]])
-
-
-def surface_fields(noise: xr.Dataset) -> list[str]:
-    """Those that had no levels when the noise was trained."""
-    return list(json.loads(noise.attrs.get("surface_fields", "[]")))
-
-
 def _trained_fields(noise: xr.Dataset) -> set[str]:
     return {name for key in json.loads(noise.attrs.get("tensors", "{}")) for name in key.split(",")}
-
-
-def _on_levels(data: xr.Dataset, layout: Layout) -> xr.Dataset:
-    """A noise of `a` and `e` alone, the same on each of the `layout`'s levels."""
-    assert layout.vertical is not None
-    if network_inputs(data) or {"tail_amplitude", "daily_cycle"} & set(data.variables):
-        raise InputError(
-            f"The noise was learnt on one level, but the fields have {layout.vertical.describe()}. "
-            "Choose one with `level` (data.level), or train the noise on them all."
-        )
-    sizes = {layout.vertical.dim: layout.vertical.size}
-    moving = (name for name in ("a", "e", "daily_drift") if name in data)
-    spread = {name: data[name].variable.set_dims(sizes | dict(data[name].sizes)) for name in moving}
-    return (
-        data.drop_vars(list(sizes), errors="ignore")
-        .assign(spread)
-        .assign_coords(layout.vertical.coords)
-    )
-
-
-def _require_same_layers(data: xr.Dataset, layout: Layout, inputs: Sequence[str]) -> None:
-    """A tail and a network need every channel that they were trained with, in its place.
-
-    `layout` has the noise's coordinates, and inside it the fields' levels.
-    """
-    if layout.vertical is None or not (inputs or "tail_amplitude" in data):
-        return
-    own = levels_of(data)
-    assert own is not None
-    if not np.array_equal(own.inward, inward := layout.vertical.inward):
-        trained, given = (listing(own.axis.values[np.sort(x)]) for x in (own.inward, inward))
-        raise InputError(
-            f"The noise joins the levels {trained}, but the fields have them in another order, or "
-            "without their values. Give the fields the noise's vertical coordinate."
-            if trained == given
-            else f"The noise joins the levels {trained}, but the fields have values on {given} "
-            "alone. Give them all, or train the noise on these."
-        )
-    for name in inputs:
-        if (flat := layout.dims_of(name) == layout.dims) != (name in surface_fields(data)):
-            raise InputError(
-                f"{name!r} has {'no ' * flat}levels, unlike when the noise was trained. Give it "
-                "as it was then, or train the noise again."
-            )
-
-
-def _require_uncut(data: xr.Dataset, parts: int, channels: int) -> None:
-    """Selecting levels cuts `a` and `e`, but not the tables of a tail or a network."""
-    needed = {"part": parts, "remainder_part": channels, "network_error_scale_axis0": channels}
-    if any(data.sizes.get(dim, size) != size for dim, size in needed.items()):
-        raise InputError(
-            "The noise's tail or network was trained on other levels than its `a` and `e` now "
-            "have. Give the whole noise, or train one on these levels with `level` (data.level)."
-        )
 
 
 def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
@@ -357,11 +294,6 @@ def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
     return shape
 
 
-def network_inputs(data: xr.Dataset) -> list[str]:
-    """The fields that the network reads, in its order."""
-    return list(json.loads(data.attrs.get("network_inputs", "[]")))
-
-
 def explained_variance(training: Tensor, validation: Tensor | None) -> dict[str, xr.Variable]:
     shares = {"training": training, "validation": validation}
     return {
@@ -371,34 +303,6 @@ def explained_variance(training: Tensor, validation: Tensor | None) -> dict[str,
         for period, values in shares.items()
         if values is not None
     }
-
-
-def encode_daily_cycle(
-    cycle: Tensor, names: Sequence[str], layout: Layout
-) -> dict[str, xr.Variable]:
-    seconds = np.arange(len(cycle)) * DAY / len(cycle)
-    meaning = {"long_name": "mean daily cycle of each field, in the field's units"}
-    return {
-        "daily_cycle": xr.Variable(
-            ("clock", "field", *layout.sizes), layout.restore(cycle, names, turn=False), meaning
-        ),
-        "clock": xr.Variable("clock", seconds, _named("since midnight", "s")),
-        "field": xr.Variable("field", list(names)),
-    }
-
-
-def daily_cycle_of(data: xr.Dataset, names: Sequence[str], layout: Layout) -> Tensor | None:
-    """The fields' stored daily cycle as (slot, channel, *space), with 0 for a field without one."""
-    if "daily_cycle" not in data.variables:
-        return None
-    own = Layout.of(data, ndim=len(layout.dims)).with_levels(data, ["daily_cycle"])
-    own = own.on_grid_of(layout, "the daily cycle", "the fields")
-    cycle = data["daily_cycle"].reindex(field=list(names))
-    if own.vertical is not None and (flat := surface_fields(data)):
-        # Such a field is stored on one level, which the fields may lack.
-        cycle = cycle.where(~cycle["field"].isin(flat), cycle.sum(own.vertical.dim))
-    cycle = cycle.transpose("clock", "field", *own.sizes)
-    return torch.from_numpy(own.as_channels(cycle.fillna(0).values.astype(np.float64), names))
 
 
 def _stored_name(key: str) -> str:

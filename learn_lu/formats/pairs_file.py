@@ -18,7 +18,7 @@ from torch import Tensor
 from learn_lu.errors import InputError
 from learn_lu.fit.hindcasts import Pairs
 from learn_lu.fit.series import CHUNK_VALUES, Series
-from learn_lu.formats.noise_file import daily_cycle_of, encode_daily_cycle
+from learn_lu.formats.daily_cycle import daily_cycle_of, encode_daily_cycle
 from learn_lu.formats.stores import Blank, ZarrWriter
 from learn_lu.geometry.tensors import Schema
 from learn_lu.noise.noise import DAY, at_time_of_day

@@ -11,7 +11,9 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.formats.noise_file import daily_cycle_of, layout_of, surface_fields
+from learn_lu.formats.daily_cycle import daily_cycle_of
+from learn_lu.formats.noise_channels import surface_fields
+from learn_lu.formats.noise_file import layout_of
 from learn_lu.models.base import Model
 from learn_lu.reading.layout import Edges, Layout, Names
 from learn_lu.reading.own_axes import OwnAxes

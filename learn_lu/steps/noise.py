@@ -22,6 +22,7 @@ from learn_lu.fit.processes import Processes, sharing
 from learn_lu.fit.series import Series
 from learn_lu.fit.training import Trainer
 from learn_lu.formats import noise_file
+from learn_lu.formats.daily_cycle import encode_daily_cycle
 from learn_lu.formats.maps_file import in_length_units
 from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.formats.pairs_file import PERIODS, PairsStore, read_rows
@@ -174,7 +175,7 @@ def _encode(method: str, fit: Fit, pairs: PairsStore) -> NoiseDataset:
     )
     if how.moves:
         if pairs.cycle is not None:
-            data = data.assign(noise_file.encode_daily_cycle(pairs.cycle, names, layout))
+            data = data.assign(encode_daily_cycle(pairs.cycle, names, layout))
         data = data.assign(noise_file.explained_variance(fit.explained, fit.explained_held_out))
     data = data.assign(_validation_scores(fit, pairs.labels))
     return with_field_units(data, pairs.fields).assign_attrs(tensors=pairs.data.attrs["tensors"])

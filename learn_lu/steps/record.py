@@ -14,7 +14,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.ensemble_file import DIMENSIONS
-from learn_lu.formats.noise_file import levels_of
+from learn_lu.formats.noise_channels import levels_of
 from learn_lu.formats.stores import require_storable
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import Schema, Tensors

@@ -8,6 +8,7 @@ import xarray as xr
 
 import learn_lu as lu
 from learn_lu.formats import noise_file
+from learn_lu.formats.daily_cycle import encode_daily_cycle
 from learn_lu.reading.layout import Layout
 from tests.api import worlds
 from tests.api.worlds import TENSORS
@@ -59,7 +60,7 @@ def test_a_missing_part_is_named(lost):
 def test_a_stored_daily_cycle_is_added_at_the_valid_time_and_never_moved():
     cycle = torch.arange(4.0).double().view(4, 1, 1, 1) * LAYOUT.grid.coordinates[0].sin()
     stored = lu.make_noise(FIELDS, e=[[500, 0]], interval=21_600)
-    stored = stored.assign(noise_file.encode_daily_cycle(cycle, ["u"], LAYOUT))
+    stored = stored.assign(encode_daily_cycle(cycle, ["u"], LAYOUT))
     tide = stored["daily_cycle"].sel(field="u", drop=True)
     start = (
         tide.isel(clock=3, drop=True).rename("u").assign_coords(time=np.datetime64("2026-01-01T18"))
