@@ -1,5 +1,6 @@
 """One step of the hybrid noise: the map moves the fields, and the remainder corrects them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -118,7 +119,7 @@ def _map(step: _Step, hidden: Tensor, last_error: Tensor) -> tuple[Tensor, Tenso
 
 
 def _remainder(
-    step: _Step, hidden: Tensor, moved: Tensor, carried: Tensor, waves: Tensor | None
+    step: _Step, hidden: Sequence[Tensor], moved: Tensor, carried: Tensor, waves: Tensor | None
 ) -> Tensor:
     """The `moved` state with its amplitudes corrected. `waves` are the tail's random numbers."""
     noise, model, hybrid = step.perturbation.noise, step.perturbation.model, step.hybrid

@@ -28,6 +28,8 @@ _ROUNDED = 0.1
 _MUON = 2
 # The local network has few weights, and bears this multiple of all its rates.
 _LOCAL = 2
+# The multiple for the U-Net's linear paths.
+_LINEAR = 3
 # In all the pairs on which a hybrid is validated.
 _MOST_CELLS = 2**18
 # The weight of the error that the map alone leaves, so that the map takes what it can explain.
@@ -119,11 +121,13 @@ def parameter_groups(network: nn.Module, rate: float, decay: float) -> list[dict
     """A hybrid's hidden weights take Muon's steps, which need far fewer than Adam's."""
     if not isinstance(network, HybridNetwork):
         return [{"params": list(network.parameters()), "lr": rate, "weight_decay": decay}]
-    hidden, stencils = network.hidden_weights(), network.stencils()
-    others = [p for p in network.parameters() if not any(p is q for q in hidden + stencils)]
+    hidden, stencils, linear = network.hidden_weights(), network.stencils(), network.linear_paths()
+    special = hidden + stencils + linear
+    others = [p for p in network.parameters() if not any(p is q for q in special)]
     rate = rate * _LOCAL if stencils else rate
     return [
         *([{"params": stencils, "lr": rate * _MUON}] if stencils else []),
+        *([{"params": linear, "lr": rate * _LINEAR}] if linear else []),
         {"params": others, "lr": rate / _MUON, "weight_decay": decay * _MUON},
         {"params": hidden, "lr": rate * _MUON, "weight_decay": decay / _MUON, "muon": True},
     ]

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 _LONG_MAP = 0.2
 # Errors whose correlation between neighbours is below 1 minus this lie at the grid scale.
 _ROUGH = 0.25
+_FEW_FIELDS = 8
 # The random part is fitted to at most this many values of each period.
 _MOST_VALUES = 2**22
 
@@ -57,7 +58,7 @@ def new_hybrid(
     shape = Architecture(
         ndim=grid.ndim,
         fluxes=fluxes if noise.vector else (False,) * len(fluxes),
-        width=settings.width if scales > 1 else _local_width(settings.width, len(fluxes)),
+        width=_width(settings.width, len(fluxes), scales),
         scales=scales,
         blocks=settings.blocks,
         # The errors of a dynamical model are largest at the grid scale.
@@ -251,6 +252,9 @@ def network_scales(pairs: Pairs, grid: Grid, asked: int | None) -> int:
     return max(2, min(5, max(int(halvings) - 2, min(3, int(halvings - 0.1)))))
 
 
-def _local_width(width: int, fields: int) -> int:
-    """Its blocks double their channels. Many fields need more, up to twice the setting."""
+def _width(width: int, fields: int, scales: int) -> int:
+    """Many fields need more channels, up to twice the setting."""
+    if scales > 1:
+        return width if fields <= _FEW_FIELDS else 2 * width
+    # The local network's blocks double their channels.
     return max(1, width // 2, min(4 * fields, 2 * width))

@@ -1,7 +1,8 @@
 """Keep the local network's perturbations from growing in runs far longer than its training's.
 
 It multiplies its inputs, so at a sharp front it can feed the front that it reads. Short roll-outs
-do not show that. A tighter bound on its hidden fields stops it, at some cost in skill and spread.
+do not show that. A bound on its hidden fields stops it, at some cost in skill. The bound comes
+after the training, because a network that is trained under one learns to work round it.
 """
 
 import copy
@@ -21,30 +22,37 @@ from learn_lu.noise.noise import Noise
 log = logging.getLogger(__name__)
 _EARLY, _LATE = [4, 6, 8, 10], [50, 60, 70, 80]
 _STARTS, _MEMBERS = 4, 2
-_TOLERATED, _TIGHTER = 1.25, (4, 3)
-# A bound that leaves more than this share of the growth has missed its cause, and is not taken.
-_WORTHWHILE = 0.9
+_BOUNDS = (6, 5, 4, 3)
+# The growth that is tolerated, and how much of it a tighter bound must remove to be worth its cost.
+_TOLERATED, _WORTHWHILE = 1.1, 1.1
 
 
-def with_steady_size(perturbation: Perturbation, validation: Hindcasts) -> Noise:
-    """The noise with the loosest bound that clearly stops its perturbations from growing."""
+def steady_bound(perturbation: Perturbation, validation: Hindcasts) -> int | None:
+    """The loosest bound under which the perturbations stop growing. None for other networks."""
     noise, hybrid = perturbation.noise, perturbation.noise.hybrid
+    if hybrid is None or hybrid.network.shape.scales > 1:
+        return None
     # An archive's forecasts end too soon to run freely.
-    if hybrid is None or hybrid.network.shape.scales > 1 or validation.pairs.forcing is not None:
-        return noise
-    least = first = _growth(perturbation, validation)
-    for bound in _TIGHTER:
-        if least <= _TOLERATED:
-            break
-        network = copy.deepcopy(hybrid.network)
-        network.shape = replace(network.shape, largest_hidden=bound)
-        tighter = replace(noise, hybrid=replace(hybrid, network=network))
-        growth = _growth(replace(perturbation, noise=tighter), validation)
-        if growth < min(least, _WORTHWHILE * first):
-            noise, least = tighter, growth
+    if validation.pairs.forcing is not None:
+        return _BOUNDS[0]
+    growths = {}
+    for bound in _BOUNDS:
+        growths[bound] = _growth(replace(perturbation, noise=with_bound(noise, bound)), validation)
+        log.debug("With the bound %d, perturbations grow %.2f-fold", bound, growths[bound])
+        if growths[bound] <= _TOLERATED:
+            return bound
+    least = min(growths.values())
     if math.isinf(least):
         log.warning("Runs of %d intervals with this noise blew up. Check long ones.", _LATE[-1])
-    return noise
+    return next(bound for bound in _BOUNDS if growths[bound] <= _WORTHWHILE * least)
+
+
+def with_bound(noise: Noise, bound: int | None) -> Noise:
+    if bound is None or noise.hybrid is None:
+        return noise
+    network = copy.deepcopy(noise.hybrid.network)
+    network.shape = replace(network.shape, largest_hidden=bound)
+    return replace(noise, hybrid=replace(noise.hybrid, network=network))
 
 
 @torch.no_grad()

@@ -22,7 +22,7 @@ from learn_lu.fit.hybrid import (
     new_hybrid,
     with_taken_back,
 )
-from learn_lu.fit.long_runs import with_steady_size
+from learn_lu.fit.long_runs import steady_bound, with_bound
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.patches import Patches, runs_on_patches
@@ -104,8 +104,10 @@ class Trainer:
         # Tuning changes e_i, so the constraints on a are met again afterwards.
         first = action(constrain(fit.noise, options.preset, options.incompressible))
         calibrated, roll_outs = self._calibrated(first, options, random)
-        tuning = self._tune_spread(calibrated, options)
-        noise = constrain(tuning(calibrated.noise), options.preset, options.incompressible)
+        bound = steady_bound(calibrated, self._held_out(options))
+        steady = replace(calibrated, noise=with_bound(calibrated.noise, bound))
+        tuning = self._tune_spread(steady, options)
+        noise = constrain(tuning(steady.noise), options.preset, options.incompressible)
         fit = self._validated(fit, action(noise), options)
 
         # The validation pairs have nothing left to decide, so a short record learns from them too.
@@ -115,12 +117,11 @@ class Trainer:
             # Each training is repeated for a share of the steps that it gained from.
             if noise.hybrid is not None and roll_outs:
                 again = self._calibrated_again(calibrated, roll_outs, options, random)
-                noise = constrain(tuning(again), None, options.incompressible)
+                noise = constrain(tuning(with_bound(again, bound)), None, options.incompressible)
             else:
                 self._refit_drift(action(noise), steps, options, random)
         if noise.hybrid is not None:
             noise = with_diffusion(action(noise), self._held_out(options), options.calibration)
-            noise = with_steady_size(action(noise), self._held_out(options))
         return replace(fit, noise=noise), tuning.amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,8 +34,8 @@ class Architecture:
     reads_last_error: bool
     #: One for each level.
     maps: int = 1
-    #: The bound on what the local network's heads read: see `fit.long_runs`.
-    largest_hidden: int = 6
+    #: The bound on what the local network's heads read. `fit.long_runs` tightens it.
+    largest_hidden: int = 30
 
     @property
     def fields(self) -> int:
@@ -55,7 +56,7 @@ class Architecture:
 class Hidden(NamedTuple):
     """What `HybridNetwork.velocity` and `HybridNetwork.remainder` go on from."""
 
-    for_remainder: Tensor
+    for_remainder: Sequence[Tensor]
     for_short_map: Tensor
     for_long_map: Tensor
 
@@ -96,6 +97,10 @@ class HybridNetwork(nn.Module, ABC):
         """Weights that act on one channel each. They take Adam's steps, at Muon's rate."""
         return []
 
+    def linear_paths(self) -> list[nn.Parameter]:
+        """Weights that lead straight to the output. They start at zero, and have far to go."""
+        return []
+
     @abstractmethod
     def latent_shapes(self, grid: Grid) -> list[tuple[int, ...]]:
         """Of the random fields that enter its hidden layers."""
@@ -116,7 +121,7 @@ class HybridNetwork(nn.Module, ABC):
 
     @abstractmethod
     def remainder(
-        self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
+        self, hidden: Sequence[Tensor], moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
         """The remainder's components, and for each field a local gain on its `random` part.
 

@@ -1,6 +1,7 @@
 """The local network of `noise=hybrid`, for errors at the grid scale, as a coarse model's are."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -68,13 +69,13 @@ class LocalNetwork(HybridNetwork):
         hidden, out = self.before.stage(
             centre, unit, (LARGEST_INPUT, self.shape.largest_hidden), grid
         ).with_hidden(inputs)
-        return Hidden(hidden, out, out)
+        return Hidden([hidden], out, out)
 
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         return self._with_gain(*hidden.split(grid.ndim * self.shape.maps, 1))
 
     def remainder(
-        self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
+        self, hidden: Sequence[Tensor], moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
         stage = self.after.stage(
             0 * self.error_scale,
@@ -83,7 +84,7 @@ class LocalNetwork(HybridNetwork):
             grid,
         )
         units = functional.pad(self._component_scale(grid), (0, self.shape.fields), value=1.0)
-        out = replace(stage, head=units[:, None] * stage.head)([moved], hidden)
+        out = replace(stage, head=units[:, None] * stage.head)([moved], hidden[0])
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
         return drift, as_gain(gain)
 

@@ -1,6 +1,8 @@
 """The U-Net of `noise=hybrid`, for errors that span many cells, as those of persistence do."""
 
 import math
+from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +24,8 @@ from learn_lu.noise.network import channels_last, place, saturate, with_derivati
 
 #: Random fields that enter at each scale but the finest.
 LATENT_CHANNELS = 2
+# The bypass reads many features that are alike, so its weights count for less.
+_BYPASS = 0.3
 
 
 class UNet(HybridNetwork):
@@ -45,7 +49,9 @@ class UNet(HybridNetwork):
         self.late = conv(late, width, 1, bias=False)
         self.gated_head = _Block(ndim, width, 0, outputs)
         self.linear_head = conv(width + late, outputs, 1)
-        for head in (self.map_head, self.gated_head.second, self.linear_head):
+        # With many fields, the stem is too narrow to pass on all that is linear in the features.
+        self.bypass = conv(features + 5, shape.components, 1, bias=False)
+        for head in (self.map_head, self.gated_head.second, self.linear_head, self.bypass):
             for weights in head.parameters():
                 nn.init.zeros_(weights)
         for weights in self.latent.parameters():
@@ -55,6 +61,9 @@ class UNet(HybridNetwork):
         blocks = [*self.down, *self.bottom, *self.up, *self.fine]
         layers = [self.stem, self.gated_head.first, *(c for b in blocks for c in b.children())]
         return [layer.get_parameter("weight") for layer in layers]
+
+    def linear_paths(self) -> list[nn.Parameter]:
+        return [self.persistence, *self.linear_head.parameters(), *self.bypass.parameters()]
 
     def latent_shapes(self, grid: Grid) -> list[tuple[int, ...]]:
         return [
@@ -81,7 +90,8 @@ class UNet(HybridNetwork):
             scaled * grid.wet if grid.has_land else scaled,
             *(x.expand(len(state), -1, *grid.shape) for x in context),
         ]
-        linear, value, gate = self.stem(channels_last(torch.cat(inputs, 1))).chunk(3, 1)
+        given = channels_last(torch.cat(inputs, 1))
+        linear, value, gate = _pointwise(self.stem, given).chunk(3, 1)
         hidden = torch.cat([linear, value * functional.silu(gate)], 1)
 
         shapes, skipped = self.latent_shapes(grid), []
@@ -100,27 +110,28 @@ class UNet(HybridNetwork):
         fine = skipped[0] + _refined(hidden, grid.shape, grid)
         for block in self.fine:
             fine = fine + block(fine, grid)
-        return Hidden(fine, fine, hidden)
+        return Hidden((fine, _BYPASS * _pointwise(self.bypass, given)), fine, hidden)
 
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        out = self.map_head(hidden)
+        out = _pointwise(self.map_head, hidden)
         if out.shape[2:] != grid.shape:
             out = _refined(out, grid.shape, grid)
         drift, gain = out.contiguous().split(grid.ndim * self.shape.maps, 1)
         return self._with_gain(saturate(drift, LARGEST_OUTPUT), gain)
 
     def remainder(
-        self, hidden: Tensor, moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
+        self, hidden: Sequence[Tensor], moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
+        fine, bypassed = hidden
         unit, units = map(grid.broadcast, (self.error_scale, self._component_scale(grid)))
         late = saturate(
             torch.cat([moved / unit, carried / unit, random / units], 1), LARGEST_OUTPUT
         )
         late = channels_last(late * grid.wet if grid.has_land else late)
-        out = self.gated_head(hidden + self.late(late), grid)
-        out = (out + self.linear_head(torch.cat([hidden, late], 1))).contiguous()
+        out = self.gated_head(fine + _pointwise(self.late, late), grid)
+        out = (out + _pointwise(self.linear_head, torch.cat([fine, late], 1))).contiguous()
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
-        return units * saturate(drift, LARGEST_OUTPUT), as_gain(gain)
+        return units * saturate(drift + bypassed, LARGEST_OUTPUT), as_gain(gain)
 
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
@@ -139,6 +150,12 @@ class _Block(nn.Module):
         # The gate is linear in large values, so that stacked blocks cannot grow without bound.
         gated = functional.glu(self.first(padded(hidden, 2, grid)), 1)
         return self.second(channels_last(gated))
+
+
+def _pointwise(layer: nn.Module, fields: Tensor) -> Tensor:
+    """A convolution of one cell, as a product of matrices, which is faster on the CPU."""
+    weights, bias = layer.get_parameter("weight").flatten(1), cast(Tensor | None, layer.bias)
+    return functional.linear(fields.movedim(1, -1), weights, bias).movedim(-1, 1)
 
 
 def _refined(fields: Tensor, shape: tuple[int, ...], grid: Grid) -> Tensor:

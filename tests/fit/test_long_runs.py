@@ -33,15 +33,26 @@ def test_the_growth_of_a_repeated_error_is_geometric():
 
 @pytest.mark.parametrize(
     ("growths", "chosen"),
-    [((1.1, 1, 1), 6), ((1.6, 1.2, 1), 4), ((math.inf, 1.5, 1.3), 3), ((2, 1.95, 1.9), 6)],
+    [
+        ((1.05, 1, 1, 1), 6),
+        ((1.6, 1.2, 1.08, 1), 4),
+        ((math.inf, 1.8, 1.5, 1.3), 3),
+        ((2, 1.95, 1.9, 1.9), 6),
+    ],
 )
 def test_the_loosest_bound_that_helps_is_chosen(growths, chosen, monkeypatch):
-    by_bound = dict(zip((6, 4, 3), growths, strict=True))
+    by_bound = dict(zip((6, 5, 4, 3), growths, strict=True))
 
     def bound(noise):
         return noise.hybrid.network.shape.largest_hidden
 
     monkeypatch.setattr(long_runs, "_growth", lambda acting, _: by_bound[bound(acting.noise)])
     noise = hybrid_noise(GRID, MODEL, STATES[:1], scales=1)
-    assert bound(long_runs.with_steady_size(Transport(noise, MODEL), HELD)) == chosen
-    assert bound(noise) == 6
+    assert long_runs.steady_bound(Transport(noise, MODEL), HELD) == chosen
+    assert bound(noise) == 30
+
+
+def test_runs_that_blow_up_under_every_bound_are_reported(monkeypatch, caplog):
+    monkeypatch.setattr(long_runs, "_growth", lambda *_: math.inf)
+    long_runs.steady_bound(Transport(hybrid_noise(GRID, MODEL, STATES[:1], scales=1), MODEL), HELD)
+    assert "blew up" in caplog.text

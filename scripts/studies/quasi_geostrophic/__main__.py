@@ -27,23 +27,12 @@ from scripts.studies.quasi_geostrophic.similarity import Judge
 from scripts.studies.quasi_geostrophic.truth import TEST_START, VALIDATION_START, periods, truth
 
 MEMBERS, STARTS, LEADS = 6, 12, [1, 10, LEAD]
-#: The keywords of `train_noise`.
-NOISES: dict[str, dict[str, Any]] = {
-    "default": {},
-    "state_only": {
-        "last_error": False,
-        "model_change": False,
-        "network": {"steps": 2500},
-        "calibration": {"steps": 250},
-    },
-}
 
 
 @dataclass
 class Benchmark:
     case: str
     folder: Path
-    direct: bool
     #: The names of the closures to run beside the noises.
     closures: Sequence[str] = ()
 
@@ -53,11 +42,12 @@ class Benchmark:
 
     @cached_property
     def ocean(self) -> Any:
-        return ocean(self.case, direct=self.direct)
+        """For the closures. Our noise and its rivals get pyqg-jax's own."""
+        return ocean(self.case, direct=True)
 
     @cached_property
     def model(self) -> lu.ArrayModel:
-        one_day = black_box(self.ocean)
+        one_day = black_box(ocean(self.case))
 
         def step(state: xr.Dataset, dt: float) -> xr.Dataset:
             assert dt == DAY
@@ -70,10 +60,10 @@ class Benchmark:
         borders = {"validation_start": VALIDATION_START, "test_start": TEST_START}
         return lu.make_pairs(self.data, model=self.model, periodic=("x", "y"), **borders)
 
-    def noise(self, kind: str) -> Path:
-        path = self.folder / f"{self.case}_{kind}.nc"
+    def noise(self) -> Path:
+        path = self.folder / f"{self.case}_default.nc"
         if not path.exists():
-            lu.train_noise(self.pairs, model=self.model, seed=0, **NOISES[kind]).save(path)
+            lu.train_noise(self.pairs, model=self.model, seed=0).save(path)
         return path
 
     def forecasts(self, noise: Path, baselines: list[str]) -> pd.DataFrame:
@@ -136,25 +126,19 @@ def main() -> None:
     )
     parser.add_argument("case", choices=CASES)
     parser.add_argument("--trained-on", choices=CASES, help="by default the case itself")
-    parser.add_argument("--noise", choices=NOISES, default="default")
     parser.add_argument("--closures", nargs="*", choices=closures.CLOSURES, default=[])
     parser.add_argument("--baselines", nargs="*", default=[])
-    parser.add_argument(
-        "--direct-inversion", action="store_true", help="a faster, equivalent coarse model"
-    )
     parser.add_argument("--folder", type=Path, default=Path("runs/quasi_geostrophic"))
     given = parser.parse_args()
-    benchmark = source = Benchmark(given.case, given.folder, given.direct_inversion, given.closures)
+    benchmark = source = Benchmark(given.case, given.folder, given.closures)
     if given.trained_on not in (None, given.case):
-        source = Benchmark(given.trained_on, given.folder, given.direct_inversion)
-    scores = benchmark.forecasts(source.noise(given.noise), given.baselines).query(
-        f"lead == {LEAD}"
-    )
+        source = Benchmark(given.trained_on, given.folder)
+    scores = benchmark.forecasts(source.noise(), given.baselines).query(f"lead == {LEAD}")
     shown = scores.query("metric in ['skill', 'spread_skill'] and method != 'deterministic'")
     print(shown.pivot_table("value", "method", ["metric", "level"]).round(3))
     drifts = scores.query("metric == 'invariant_drift'").groupby("method")["value"].max()
     print("The largest change of a layer's total:", drifts.to_dict(), flush=True)
-    print(benchmark.climates(source.noise(given.noise)).round(3))
+    print(benchmark.climates(source.noise()).round(3))
 
 
 if __name__ == "__main__":

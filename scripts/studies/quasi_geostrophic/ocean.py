@@ -19,7 +19,8 @@ HOUR, DAY, YEAR = 3600.0, 86400.0, 360  # The year is in days, as in Ross et al.
 class DirectlyInverted(pyqg_jax.qg_model.QGModel):
     """The same model, with the inverse of each wave's 2 × 2 system worked out beforehand.
 
-    pyqg-jax calls LAPACK for each wave in every step, which is most of the cost of one member.
+    pyqg-jax calls LAPACK for each wave in every step. A closure doubles those calls, and two at
+    once can wait for each other's threads for ever.
     """
 
     def __init__(self, **settings: Any) -> None:
