@@ -141,6 +141,8 @@ def _remainder(
     source = grid.broadcast(hybrid.drifts * network.persistence) * carried
     if hybrid.diffusivity is not None:
         source = source + hybrid.diffusion(_less(noise.seen(moved), excess), inputs)
+    if hybrid.damping is not None:
+        source = source - hybrid.damped(noise.seen(state), inputs)
     source = _less(step.applied(source), excess)
     if hybrid.taken_back is not None:
         source = source - hybrid.unwanted(shift, inputs)

@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 _EARLY, _LATE = [4, 6, 8, 10], [50, 60, 70, 80]
 _STARTS, _MEMBERS = 4, 2
 _BOUNDS = (6, 5, 4, 3)
-# The growth that is tolerated, and how much of it a tighter bound must remove to be worth its cost.
-_TOLERATED, _WORTHWHILE = 1.1, 1.1
+# The growth that is tolerated, and the factor by which a tighter bound must cut it to be taken.
+_TOLERATED, _WORTHWHILE = 1.1, 1.05
 
 
 def steady_bound(perturbation: Perturbation, validation: Hindcasts) -> int | None:
@@ -40,11 +40,11 @@ def steady_bound(perturbation: Perturbation, validation: Hindcasts) -> int | Non
         growths[bound] = _growth(replace(perturbation, noise=with_bound(noise, bound)), validation)
         log.debug("With the bound %d, perturbations grow %.2f-fold", bound, growths[bound])
         if growths[bound] <= _TOLERATED:
-            return bound
+            break
     least = min(growths.values())
     if math.isinf(least):
         log.warning("Runs of %d intervals with this noise blew up. Check long ones.", _LATE[-1])
-    return next(bound for bound in _BOUNDS if growths[bound] <= _WORTHWHILE * least)
+    return next(bound for bound in growths if growths[bound] <= _WORTHWHILE * least)
 
 
 def with_bound(noise: Noise, bound: int | None) -> Noise:

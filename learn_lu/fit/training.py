@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from learn_lu.ensemble.perturbations import Perturbation, Sppt
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.fit.calibration import calibrate, tune_amplitude
+from learn_lu.fit.climate import with_damping
 from learn_lu.fit.descent import Progress, no_progress
 from learn_lu.fit.drift import error_size, flow_misfits, new_network, train_drift
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
@@ -121,7 +122,9 @@ class Trainer:
             else:
                 self._refit_drift(action(noise), steps, options, random)
         if noise.hybrid is not None:
-            noise = with_diffusion(action(noise), self._held_out(options), options.calibration)
+            held, record = self._held_out(options), self.training.then(self.validation)
+            noise = with_diffusion(action(noise), held, options.calibration)
+            noise = with_damping(action(noise), record, held, options.calibration)
         return replace(fit, noise=noise), tuning.amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:
@@ -316,7 +319,8 @@ class Trainer:
         patch_cells = None if patches is None else patches.cells
         if self.forecaster.model.differentiable:
             return options.sized(pairs, cells, patch_cells, local)
-        sized = options.without_gradient().sized(pairs, cells, patch_cells, local)
+        record = pairs + len(self.validation.truth)
+        sized = options.without_gradient(record).sized(pairs, cells, patch_cells, local)
         if options.calibration.steps is not None:
             return sized
         # Such a model's calls are dear, and each roll-out makes twice as many.

@@ -29,9 +29,11 @@ from learn_lu.reading.axes import role_of
 from learn_lu.reading.layout import COMPONENTS, Edges, Layout
 
 Module = TypeVar("Module", bound=torch.nn.Module)
+#: Each one's dimensions, its meaning and its least value.
 _REMAINDER_TABLES = {
-    "taken_back": (("conserved", "band"), "share of the map's change that is taken back"),
-    "diffusivity": (("remainder_part",), "diffusivity, in squared cells an interval"),
+    "taken_back": (("conserved", "band"), "share of the map's change that is taken back", 0),
+    "diffusivity": (("remainder_part",), "diffusivity, in squared cells an interval", 0),
+    "damping": (("band", "remainder_part", "anomaly"), "damping over an interval", -np.inf),
 }
 _HYBRID_PARTS = (
     *("moves", "corrects", "squarings"),
@@ -150,7 +152,7 @@ def encode(
             arrays[name] = table(sides, weights, "network parameter", "1")
         attrs["network_inputs"] = json.dumps(list(inputs))
     if hybrid is not None:
-        for key, (axes, meaning) in _REMAINDER_TABLES.items():
+        for key, (axes, meaning, _) in _REMAINDER_TABLES.items():
             if (values := getattr(hybrid, key)) is not None:
                 arrays[f"remainder_{key}"] = table(axes, values, meaning, "1")
         parts = {key: getattr(hybrid, key) for key in _HYBRID_PARTS}
@@ -233,7 +235,7 @@ def decode(
             learnt = loaded(network_of(_architecture(settings["network"], data), climate))
             kept = {key: settings[key] for key in _HYBRID_PARTS}
             stored = (key for key in _REMAINDER_TABLES if f"remainder_{key}" in data)
-            kept |= {key: table(f"remainder_{key}", 0) for key in stored}
+            kept |= {key: table(f"remainder_{key}", _REMAINDER_TABLES[key][2]) for key in stored}
             hybrid = Hybrid(learnt, tail=read_tail("remainder_"), **kept)
         elif "network_inputs" in data.attrs:
             blocks = sum(str(name).startswith("network_first_") for name in data) // 2

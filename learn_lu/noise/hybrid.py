@@ -17,7 +17,7 @@ from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import join
 from learn_lu.noise.architecture import Architecture, HybridNetwork
 from learn_lu.noise.local import LocalNetwork
-from learn_lu.noise.tail import Tail, bands
+from learn_lu.noise.tail import Tail, bands, join_bands, split_bands
 from learn_lu.noise.unet import UNet
 
 
@@ -40,6 +40,8 @@ class Hybrid:
     taken_back: Tensor | None = None
     #: (field,): in cells² an interval. Random perturbations feed short waves, which this drains.
     diffusivity: Tensor | None = None
+    #: (band, field, field): times the anomalies' waves, what an interval takes away from them.
+    damping: Tensor | None = None
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
     latent_correlation_time: float = 0.0
@@ -61,11 +63,9 @@ class Hybrid:
 
     def like(self, tensor: Tensor) -> "Hybrid":
         network = copy.deepcopy(self.network).to(tensor)
-        shares, rates = (
-            x if x is None else x.to(tensor) for x in (self.taken_back, self.diffusivity)
-        )
+        tables = {key: x.to(tensor) for key, x in vars(self).items() if isinstance(x, Tensor)}
         tail = self.tail and self.tail.like(tensor)
-        return replace(self, network=network, tail=tail, taken_back=shares, diffusivity=rates)
+        return replace(self, network=network, tail=tail, **tables)  # type: ignore[arg-type]
 
     def scaled(self, factor: float) -> "Hybrid":
         tail = self.tail and self.tail.scaled(factor)
@@ -97,6 +97,19 @@ class Hybrid:
             taken(change, self.conserved, grid), shares.unflatten(1, bands(grid).shape)
         )
         return placed(part, self.conserved, change.shape[1], grid)
+
+    def anomalies(self, fields: Tensor, layers: Layers) -> Tensor:
+        """Less the climate, if the network has one, and then less their own mean."""
+        fields = fields if self.network.climate is None else fields - self.network.climate
+        return on_water(fields - layers.grid.broadcast(layers.mean(fields)), layers)
+
+    def damped(self, fields: Tensor, layers: Layers) -> Tensor:
+        """What the damping takes away in one interval."""
+        assert self.damping is not None
+        grid, basis = layers.grid, basis_of(layers.grid)
+        parts = split_bands(basis.analyse(self.anomalies(fields, layers)), grid)
+        lost = [rates @ waves for rates, waves in zip(self.damping, parts, strict=True)]
+        return basis.synthesise(join_bands(lost, grid))
 
     def diffusion(self, fields: Tensor, layers: Layers) -> Tensor:
         """Its change over one interval. The climate's own short waves, as of mountains, stay."""

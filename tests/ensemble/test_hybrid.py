@@ -63,7 +63,7 @@ def test_map_and_remainder_keep_mass_momentum_and_energy():
 @pytest.mark.parametrize("grid", [COASTS, Sphere.whole(17, 32)], ids=["two seas", "sphere"])
 def test_a_density_keeps_each_basin_s_total_and_a_scalar_changes_freely(grid):
     state = 1 + random(1, 4, *grid.shape)
-    noise = hybrid_noise(grid, MIXED, state, cells=0.3, squarings=1)
+    noise = hybrid_noise(grid, MIXED, state, cells=0.3, squarings=1, damped=True)
     members = perturbed(noise, MIXED, Members.repeat(state, 2))
     totals = Coast.of(grid).integrate(members.state - state)
     assert totals[:, 0].abs().max() < 1e-15

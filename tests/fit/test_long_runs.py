@@ -37,7 +37,8 @@ def test_the_growth_of_a_repeated_error_is_geometric():
         ((1.05, 1, 1, 1), 6),
         ((1.6, 1.2, 1.08, 1), 4),
         ((math.inf, 1.8, 1.5, 1.3), 3),
-        ((2, 1.95, 1.9, 1.9), 6),
+        ((2, 1.95, 1.92, 1.92), 6),
+        ((1.13, 1.11, 1.09, 1), 6),
     ],
 )
 def test_the_loosest_bound_that_helps_is_chosen(growths, chosen, monkeypatch):

@@ -9,10 +9,11 @@ import xarray as xr
 import learn_lu as lu
 from learn_lu.formats import noise_file
 from learn_lu.formats.daily_cycle import encode_daily_cycle
+from learn_lu.models.persistence import Persistence
 from learn_lu.reading.layout import Layout
 from tests.api import worlds
 from tests.api.worlds import TENSORS
-from tests.noise.rich import rich_noise
+from tests.noise.rich import hybrid_noise, rich_noise
 
 FIELDS = worlds.with_island(worlds.fields(worlds.globe(), member=2))
 LAYOUT = Layout.of(FIELDS).with_land_of(FIELDS)
@@ -33,6 +34,15 @@ def test_every_ingredient_survives_the_file(tmp_path, swept):
     assert torch.equal(again.increment(*step), NOISE.increment(*step))
     assert torch.equal(again.remember(memory, -memory, 7200), NOISE.remember(memory, -memory, 7200))
     assert again.swept == swept
+
+
+def test_the_damping_survives_the_file(tmp_path):
+    state = LAYOUT.read(FIELDS, list(TENSORS), {"member": 2}, float)[:1]
+    noise = hybrid_noise(LAYOUT.grid, Persistence(TENSORS), state, damped=True)
+    noise_file.encode(noise, LAYOUT, "s", inputs=list(TENSORS)).save(tmp_path / "noise.nc")
+    again = noise_file.decode(lu.load_noise(tmp_path / "noise.nc"), LAYOUT, list(TENSORS))
+    assert noise.hybrid.damping.min() < 0
+    assert torch.equal(again.hybrid.damping, noise.hybrid.damping)
 
 
 def test_any_netcdf_library_can_read_it(tmp_path):

@@ -24,7 +24,13 @@ from scripts.studies.quasi_geostrophic import closures
 from scripts.studies.quasi_geostrophic.closures import EVERY, LEAD
 from scripts.studies.quasi_geostrophic.ocean import CASES, DAY, YEAR, black_box, ocean
 from scripts.studies.quasi_geostrophic.similarity import Judge
-from scripts.studies.quasi_geostrophic.truth import TEST_START, VALIDATION_START, periods, truth
+from scripts.studies.quasi_geostrophic.truth import (
+    FIRST_DAYS,
+    TEST_START,
+    VALIDATION_START,
+    periods,
+    truth,
+)
 
 MEMBERS, STARTS, LEADS = 6, 12, [1, 10, LEAD]
 
@@ -90,17 +96,18 @@ class Benchmark:
         return pd.read_csv(path)
 
     def climates(self, noise: Path) -> pd.DataFrame:
-        """The similarities of the last five years of ten, from the first test state."""
+        """The similarities of the last five years of ten, pooled from the two test runs' starts."""
         training, validation, test = periods(self.data)
+        firsts = self.data.sel(time=FIRST_DAYS[2:])
 
         def closed(name: str) -> np.ndarray:
             constants = {} if name == "none" else self._constants[name]["climate"]
-            return closures.run(self.ocean, name, [constants], test[:1], 10 * YEAR)[0, 0]
+            return closures.run(self.ocean, name, [constants], firsts["q"].values, 10 * YEAR)[0]
 
         def perturbed() -> np.ndarray:
-            start, leads = self.data.sel(time=TEST_START), range(EVERY, 10 * YEAR + 1, EVERY)
-            run = lu.run_ensemble(self.model, start, noise, members=1, leads=leads, seed=0)
-            return run["q"].values[:, 0]
+            leads = range(EVERY, 10 * YEAR + 1, EVERY)
+            run = lu.run_ensemble(self.model, firsts, noise, members=1, leads=leads, seed=0)
+            return run["q"].squeeze("member").transpose(..., "lead", "lev", "y", "x").values
 
         runs = {"transport": self._kept(f"with_{noise.stem}", perturbed)}
         runs |= {name: self._kept(name, partial(closed, name)) for name in self.closures}
@@ -116,7 +123,7 @@ class Benchmark:
     def _kept(self, name: str, run: Callable[[], np.ndarray]) -> np.ndarray:
         path = self.folder / f"{self.case}_{name}_climate.npy"
         if not path.exists():
-            np.save(path, np.array_split(run(), 2)[1])
+            np.save(path, np.concatenate(np.array_split(run(), 2, 1)[1]))
         return np.load(path)
 
 

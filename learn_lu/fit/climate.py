@@ -1,0 +1,133 @@
+"""Give long runs the truth's variance at each scale, by a weak damping that a free run finds.
+
+A noise that adds a thousandth too much energy in each interval forecasts well, and yet ends in
+another climate. So members run freely while a controller damps each band of waves that has too
+much variance, and feeds each that has too little. Its mean rates are then kept as constants, as
+in the run-time bias correction of Kharin and Scinocca (2012).
+"""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.errors import BlowUp
+from learn_lu.fit.checkpoints import once
+from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.fit.options import Calibration
+from learn_lu.fit.processes import copy_from_first
+from learn_lu.fit.series import evenly, sample_rows, total
+from learn_lu.geometry.layers import Layers
+from learn_lu.geometry.spectral import basis_of
+from learn_lu.noise.hybrid import Hybrid
+from learn_lu.noise.memory import GaussianDraws
+from learn_lu.noise.noise import Noise
+from learn_lu.noise.tail import split_bands
+
+log = logging.getLogger(__name__)
+_MEMBERS, _UPDATES = 4, 200
+# The controller's two gains, in units of the run's length. Its first third is left out of the mean.
+_PROPORTIONAL, _INTEGRAL = 20.0, 200.0
+# The largest rate an interval. Then, in units of the truth's variance, the largest excess that the
+# controller heeds, and the least variance that a mode is taken to have.
+_FASTEST, _LARGEST_EXCESS, _LEAST_VARIANCE = 0.02, 4.0, 1e-3
+# Forecasts may lose this share of their CRPS. More means that the record has no steady climate.
+_TOLERATED = 0.02
+
+
+@torch.no_grad()
+def with_damping(
+    perturbation: Perturbation, record: Pairs, validation: Hindcasts, settings: Calibration
+) -> Noise:
+    """The noise with the damping that keeps `settings.free_run` intervals near the `record`."""
+    noise, hybrid = perturbation.noise, perturbation.noise.hybrid
+    if not (settings.free_run and hybrid and hybrid.corrects and record.forcing is None):
+        return noise
+    rows, whole = (
+        validation.whole_starts(settings.validation_starts),
+        replace(validation, patches=None),
+    )
+
+    def crps(noise: Noise) -> Tensor:
+        acting = replace(perturbation, noise=noise)
+        return whole.moments(acting, rows, settings.validation_members, 0)[0].mean()
+
+    def rates(_: object) -> Tensor:
+        found = _mean_rates(perturbation, record, validation, settings.free_run or 0)
+        # Free runs part by round-off, and all processes must end with the same noise.
+        copy_from_first([found])
+        return found
+
+    try:
+        damped = _damped(noise, once(f"a free run of {settings.free_run}", rates))
+        if crps(damped) <= (1 + _TOLERATED) * crps(noise):
+            return damped
+        log.info("No damping holds the record's variance without spoiling forecasts. None is used.")
+    except BlowUp as error:
+        log.warning("A free run with this noise failed, so do not use it for long ones. %s", error)
+    return noise
+
+
+def _mean_rates(
+    perturbation: Perturbation, record: Pairs, validation: Hindcasts, intervals: int
+) -> Tensor:
+    noise, hybrid, forecaster = perturbation.noise, perturbation.noise.hybrid, validation.forecaster
+    assert hybrid is not None
+    rows = sample_rows(len(record.truth), 512, noise.grid.mask.size)
+    parts = np.array_split(rows, math.ceil(len(rows) / 16))
+    truth = total(_covariances(record.truth[part], hybrid, noise) for part in parts) / len(rows)
+    whiten, restore = _whitening(truth)
+    wanted = whiten @ truth @ whiten.mT
+
+    starts = evenly(np.arange(len(record.truth)), _MEMBERS)
+    members = record.members(starts, 1, forecaster.interval)
+    draws = GaussianDraws.seeded(0, starts.tolist(), 1, members.state.device)
+    stride = math.ceil(intervals / _UPDATES)
+    updates, fastest = math.ceil(intervals / stride), min(_FASTEST, 0.5 / stride)
+    rates = integral = torch.zeros_like(truth)
+    losses, variances = [], []
+    for _ in range(updates):
+        acting = replace(perturbation, noise=_damped(noise, restore @ rates @ whiten))
+        members = next(replace(forecaster, perturbation=acting).run(members, draws, [stride]))
+        own = whiten @ _covariances(members.state, hybrid, noise) @ whiten.mT / len(starts)
+        losses.append(rates @ own)
+        variances.append(own)
+        excess = _limited(own - wanted, _LARGEST_EXCESS)
+        integral = _limited(integral + _INTEGRAL / (updates * intervals) * excess, fastest)
+        rates = _limited(integral + _PROPORTIONAL / intervals * excess, fastest)
+    # The rates were highest when the variance was, so their plain mean would take away too little.
+    loss, variance = (torch.stack(x[updates // 3 :]).mean(0) for x in (losses, variances))
+    mean = loss @ torch.linalg.pinv(variance, atol=_LEAST_VARIANCE, hermitian=True)
+    return restore @ _limited((mean + mean.mT) / 2, fastest) @ whiten
+
+
+def _covariances(states: Tensor, hybrid: Hybrid, noise: Noise) -> Tensor:
+    """(band, channel, channel): of the anomalies, summed over the states."""
+    grid = noise.grid
+    waves = basis_of(grid).analyse(hybrid.anomalies(states, Layers.of(grid))).double()
+    return torch.stack([(band @ band.mT).sum(0) for band in split_bands(waves, grid)])
+
+
+def _whitening(covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """To the channels' uncorrelated modes of unit variance, and back.
+
+    So a mode of little variance is held too, such as the barotropic one of potential vorticity.
+    """
+    sizes = covariances.diagonal(0, 1, 2).sqrt()
+    inverse = 1 / sizes.where(sizes > 0, math.inf)
+    variances, modes = torch.linalg.eigh(inverse[:, :, None] * covariances * inverse[:, None])
+    deviations = variances.clamp(min=_LEAST_VARIANCE).sqrt()[:, None]
+    return (inverse[:, :, None] * modes / deviations).mT, sizes[:, :, None] * modes * deviations
+
+
+def _limited(symmetric: Tensor, largest: float) -> Tensor:
+    values, modes = torch.linalg.eigh(symmetric)
+    return modes * values.clamp(-largest, largest)[:, None] @ modes.mT
+
+
+def _damped(noise: Noise, rates: Tensor) -> Noise:
+    return replace(noise, hybrid=noise.hybrid and replace(noise.hybrid, damping=rates.to(noise.a)))
