@@ -16,7 +16,6 @@ from learn_lu.errors import BlowUp
 from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.options import Calibration
 from learn_lu.fit.series import evenly, total
-from learn_lu.fit.vertical import deepened
 from learn_lu.noise import memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail
@@ -36,11 +35,9 @@ class SpreadTuning:
     amplitude: float = 1.0
     without_last_error: float = 1.0
     without_change: float = 1.0
-    #: (channel,): what each one's correlation with the level before gains.
-    vertical: Tensor | None = None
 
     def __call__(self, noise: Noise) -> Noise:
-        noise = deepened(noise.scaled(self.amplitude), self.vertical)
+        noise = noise.scaled(self.amplitude)
         if (hybrid := noise.hybrid) is None:
             return noise
 

@@ -29,7 +29,7 @@ from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.patches import Patches, runs_on_patches
 from learn_lu.fit.series import Series, evenly, total
 from learn_lu.fit.spread import SpreadTuning, tune_memory, tune_missing_inputs, with_diffusion
-from learn_lu.fit.vertical import tune_vertical
+from learn_lu.fit.vertical import with_coherence
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
@@ -121,8 +121,9 @@ class Trainer:
                 noise = constrain(tuning(with_bound(again, bound)), None, options.incompressible)
             else:
                 self._refit_drift(action(noise), steps, options, random)
+        held, record = self._held_out(options), self.training.then(self.validation)
+        noise = with_coherence(action(noise), held, options.calibration)
         if noise.hybrid is not None:
-            held, record = self._held_out(options), self.training.then(self.validation)
             noise = with_diffusion(action(noise), held, options.calibration)
             noise = with_damping(action(noise), record, held, options.calibration)
         return replace(fit, noise=noise), tuning.amplitude
@@ -183,8 +184,6 @@ class Trainer:
             longer = replace(perturbation, noise=tuning(noise))
             amplitude = tune_amplitude(longer, validation, settings)
         tuning = replace(tuning, amplitude=amplitude)
-        tuned = replace(perturbation, noise=tuning(noise))
-        tuning = replace(tuning, vertical=tune_vertical(tuned, validation, settings))
         if noise.hybrid:
             tuning = tune_missing_inputs(perturbation, tuning, validation, settings)
         return tuning

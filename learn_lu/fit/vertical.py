@@ -21,33 +21,42 @@ from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail
 from learn_lu.verify.diagnostics import vertical_moments
 
-# A tail carries only part of the spread, so each round closes only part of the gap.
-_ROUNDS, _TOLERATED = 2, 0.03
+_ROUNDS, _TOLERATED = 4, 0.03
+# A tail carries only part of the spread, and is taken to carry at least this.
+_LEAST_SHARE = 0.1
 
 
-def tune_vertical(
+def with_coherence(
     perturbation: Perturbation, validation: Hindcasts, settings: Calibration
-) -> Tensor | None:
-    """What `deepened` should add, for the first and the last lead to be right on average."""
-    noise, shifts = perturbation.noise, None
+) -> Noise:
+    """The noise whose correlations between levels are right, on average over two leads."""
+    best = noise = perturbation.noise
     if _tail_of(noise) is None:
-        return None
+        return noise
     leads = [replace(validation, leads=lead) for lead in sorted({1, validation.leads})]
+
+    def gaps_of(noise: Noise) -> Tensor:
+        tried = replace(perturbation, noise=noise)
+        return total(_gaps(tried, hindcasts, settings) for hindcasts in leads) / len(leads)
+
     with contextlib.suppress(BlowUp):
+        least = gaps = first = gaps_of(noise)
+        shifts, share = torch.zeros_like(gaps), gaps.new_ones(())
         for _ in range(_ROUNDS):
-            tried = replace(perturbation, noise=deepened(noise, shifts))
-            gaps = total(_gaps(tried, hindcasts, settings) for hindcasts in leads) / len(leads)
             if gaps.abs().max() < _TOLERATED:
                 break
-            shifts = gaps if shifts is None else shifts + gaps
-    return shifts
+            shifts = shifts + gaps / share
+            gaps = gaps_of(tried := _deepened(noise, shifts))
+            share = ((first - gaps) @ shifts / (shifts @ shifts)).clamp(_LEAST_SHARE, 1)
+            if gaps.norm() < least.norm():
+                best, least = tried, gaps
+    return best
 
 
-def deepened(noise: Noise, shifts: Tensor | None) -> Noise:
+def _deepened(noise: Noise, shifts: Tensor) -> Noise:
     """With `shifts` (channel,) added to each channel's correlation with the level before."""
-    if shifts is None or (tail := _tail_of(noise)) is None:
-        return noise
-    assert tail.vertical_correlation is not None
+    tail = _tail_of(noise)
+    assert tail is not None and tail.vertical_correlation is not None
     if tail is noise.tail and noise.vector:
         # One map moves all the fields of a level.
         layers = Layers.of(noise.grid)

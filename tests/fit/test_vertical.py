@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 
 from learn_lu.ensemble.perturbations import Additive
@@ -11,7 +12,7 @@ from learn_lu.fit.hindcasts import Hindcasts, Pairs
 from learn_lu.fit.moments import fit_moments
 from learn_lu.fit.options import Calibration
 from learn_lu.fit.series import Series
-from learn_lu.fit.vertical import deepened, tune_vertical
+from learn_lu.fit.vertical import with_coherence
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.levels import Levels
 from learn_lu.models.persistence import Persistence
@@ -20,7 +21,9 @@ FLAT = Grid.box((16, 16))
 GRID = FLAT.with_levels(Levels(np.arange(2), (FLAT,) * 2, np.ones(2), 0, {"t": True, "ps": False}))
 
 
-def test_a_tail_with_independent_levels_is_given_the_errors_correlation():
+@pytest.mark.parametrize("share", [1, 0.7])
+def test_a_tail_with_independent_levels_is_given_the_errors_correlation(share):
+    """The tail has this `share` of the variance, and white modes have the rest."""
     errors = torch.randn(60, 3, 16, 16, generator=torch.Generator().manual_seed(0)).double()
     errors[:, 1] = 0.6 * errors[:, 0] + 0.8 * errors[:, 1]
     states, model = errors.cumsum(0), Persistence({"t": "scalar", "ps": "scalar"})
@@ -31,7 +34,9 @@ def test_a_tail_with_independent_levels_is_given_the_errors_correlation():
     np.testing.assert_allclose(fitted[:, -3:].mean(1), [0, 0.6, 0], atol=0.05)
 
     flat = replace(noise, tail=replace(noise.tail, vertical_correlation=0 * fitted))
+    white = (1 - share) ** 0.5 * torch.eye(768).double().view(768, 3, 16, 16)
+    flat = replace(flat.scaled(share**0.5), e=white, correlation_time=white.new_zeros(768))
     hindcasts = Hindcasts.of(Forecaster(model, GRID, 1.0), pairs, 2)
-    shifts = tune_vertical(Additive(flat, model), hindcasts, Calibration(validation_starts=12))
-    found = deepened(flat, shifts).tail.vertical_correlation[:, 0]
+    tuned = with_coherence(Additive(flat, model), hindcasts, Calibration(validation_starts=12))
+    found = share * tuned.tail.vertical_correlation[:, 0]
     np.testing.assert_allclose(found, [0, 0.6, 0], atol=0.06)

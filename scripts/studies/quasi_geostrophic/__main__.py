@@ -118,7 +118,7 @@ class Benchmark:
 
     @cached_property
     def _constants(self) -> dict[str, Any]:
-        return closures.tuned(self.case, self.ocean, self.data, self.folder)
+        return closures.tuned(self.closures, self.case, self.ocean, self.data, self.folder)
 
     def _kept(self, name: str, run: Callable[[], np.ndarray]) -> np.ndarray:
         path = self.folder / f"{self.case}_{name}_climate.npy"

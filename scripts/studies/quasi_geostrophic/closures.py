@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,15 +55,18 @@ def errors(forecasts: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.abs(forecasts - truth).mean((-4, -2, -1)), nan=np.inf)
 
 
-def tuned(case: str, model: Any, data: xr.Dataset, folder: Path) -> dict[str, Any]:
+def tuned(
+    names: Sequence[str], case: str, model: Any, data: xr.Dataset, folder: Path
+) -> dict[str, Any]:
     """For each closure, the best constants for a `forecast` and for a `climate`, and all `trials`.
 
     `unbroken` is the plain model's forecast error if its stepper never restarts, over that if it
     restarts daily.
     """
     path = folder / f"{case}_closures.json"
-    if path.exists():
-        return json.loads(path.read_text())
+    found: dict[str, Any] = json.loads(path.read_text()) if path.exists() else {}
+    if not (missing := [name for name in names if name not in found]):
+        return found
     training, validation, _ = periods(data)
     rows = np.linspace(0, len(validation) - LEAD - 1, 8).astype(int)
 
@@ -74,9 +78,10 @@ def tuned(case: str, model: Any, data: xr.Dataset, folder: Path) -> dict[str, An
     (plain_error,), (plain,) = trial("none", [{}])
     unbroken = jax.vmap(lambda q: recorded(model, q, 1, LEAD)[0])(validation[rows])
     ratio = errors(np.asarray(unbroken), validation[rows + LEAD]) / plain_error
-    found: dict[str, Any] = {"unbroken": ratio.tolist()}
+    found["unbroken"] = ratio.tolist()
     judge = Judge(case, np.concatenate([training, validation]), plain)
-    for name, (_, values) in CLOSURES.items():
+    for name in missing:
+        values = CLOSURES[name][1]
         tried = [dict(zip(values, x, strict=True)) for x in itertools.product(*values.values())]
         error, climates = trial(name, tried)
         skill, alike = 1 - error / plain_error, np.stack([judge.similarity(x) for x in climates])
@@ -85,5 +90,5 @@ def tuned(case: str, model: Any, data: xr.Dataset, folder: Path) -> dict[str, An
             "climate": tried[alike.mean(1).argmax()],
             "trials": list(zip(tried, skill.tolist(), alike.tolist(), strict=True)),
         }
-    path.write_text(json.dumps(found))
+        path.write_text(json.dumps(found))
     return found
