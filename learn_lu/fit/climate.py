@@ -36,7 +36,7 @@ _PROPORTIONAL, _INTEGRAL = 20.0, 200.0
 # controller heeds, and the least variance that a mode is taken to have.
 _FASTEST, _LARGEST_EXCESS, _LEAST_VARIANCE = 0.02, 4.0, 1e-3
 # Forecasts may lose this share of their CRPS. More means that the record has no steady climate.
-_TOLERATED = 0.02
+_TOLERATED = 0.05
 
 
 @torch.no_grad()
