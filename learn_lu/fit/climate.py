@@ -8,6 +8,7 @@ in the run-time bias correction of Kharin and Scinocca (2012).
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +27,7 @@ from learn_lu.geometry.spectral import basis_of
 from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
-from learn_lu.noise.tail import split_bands
+from learn_lu.noise.tail import band_means
 
 log = logging.getLogger(__name__)
 _MEMBERS, _UPDATES = 4, 200
@@ -64,6 +65,7 @@ def with_damping(
 
     try:
         damped = _damped(noise, once(f"a free run of {settings.free_run}", rates))
+        damped = _with_restoring(damped, record, min(_FASTEST, _PROPORTIONAL / settings.free_run))
         if crps(damped) <= (1 + _TOLERATED) * crps(noise):
             return damped
         log.info("No damping holds the record's variance without spoiling forecasts. None is used.")
@@ -77,56 +79,72 @@ def _mean_rates(
 ) -> Tensor:
     noise, hybrid, forecaster = perturbation.noise, perturbation.noise.hybrid, validation.forecaster
     assert hybrid is not None
-    rows = sample_rows(len(record.truth), 512, noise.grid.mask.size)
-    parts = np.array_split(rows, math.ceil(len(rows) / 16))
-    truth = total(_covariances(record.truth[part], hybrid, noise) for part in parts) / len(rows)
-    whiten, restore = _whitening(truth)
-    wanted = whiten @ truth @ whiten.mT
+    each = [(_covariances(x, hybrid, noise), len(x)) for x in _samples(record, noise)]
+    truth = total(sums for sums, _ in each) / sum(count for _, count in each)
+    weights = _weights(truth)
 
     starts = evenly(np.arange(len(record.truth)), _MEMBERS)
     members = record.members(starts, 1, forecaster.interval)
     draws = GaussianDraws.seeded(0, starts.tolist(), 1, members.state.device)
     stride = math.ceil(intervals / _UPDATES)
     updates, fastest = math.ceil(intervals / stride), min(_FASTEST, 0.5 / stride)
-    rates = integral = torch.zeros_like(truth)
-    losses, variances = [], []
+    rates = integral = truth.new_zeros(len(truth))
+    wanted, losses, variances = (weights * truth).sum((1, 2)), [], []
     for _ in range(updates):
-        acting = replace(perturbation, noise=_damped(noise, restore @ rates @ whiten))
+        acting = replace(perturbation, noise=_damped(noise, rates))
         members = next(replace(forecaster, perturbation=acting).run(members, draws, [stride]))
-        own = whiten @ _covariances(members.state, hybrid, noise) @ whiten.mT / len(starts)
-        losses.append(rates @ own)
+        own = (weights * _covariances(members.state, hybrid, noise)).sum((1, 2)) / len(starts)
+        losses.append(rates * own)
         variances.append(own)
-        excess = _limited(own - wanted, _LARGEST_EXCESS)
-        integral = _limited(integral + _INTEGRAL / (updates * intervals) * excess, fastest)
-        rates = _limited(integral + _PROPORTIONAL / intervals * excess, fastest)
+        excess = ((own - wanted) / wanted.clamp(min=1e-30)).clamp(max=_LARGEST_EXCESS)
+        integral = (integral + _INTEGRAL / (updates * intervals) * excess).clamp(-fastest, fastest)
+        rates = (integral + _PROPORTIONAL / intervals * excess).clamp(-fastest, fastest)
     # The rates were highest when the variance was, so their plain mean would take away too little.
     loss, variance = (torch.stack(x[updates // 3 :]).mean(0) for x in (losses, variances))
-    mean = loss @ torch.linalg.pinv(variance, atol=_LEAST_VARIANCE, hermitian=True)
-    return restore @ _limited((mean + mean.mT) / 2, fastest) @ whiten
+    return (loss / variance).nan_to_num(0)
+
+
+def _with_restoring(noise: Noise, record: Pairs, gain: float) -> Noise:
+    """With gain × (a member's whole variance / the record's − 1) added to every rate.
+
+    A network feeds a flow in proportion to its strength. That can leave nothing to pull the
+    variance back, and constant rates then let it drift for years.
+    """
+    hybrid, layers = noise.hybrid, Layers.of(noise.grid)
+    assert hybrid is not None
+    assert hybrid.damping is not None
+    anomalies = (hybrid.anomalies(states, layers) for states in _samples(record, noise))
+    variances = torch.cat([layers.mean(x.square()) for x in anomalies]).mean(0)
+    varies = variances > 0
+    restoring = (gain / (varies.sum() * variances)).where(varies, 0)
+    damping = hybrid.damping - gain
+    return replace(noise, hybrid=replace(hybrid, damping=damping, restoring=restoring))
+
+
+def _samples(record: Pairs, noise: Noise) -> Iterator[Tensor]:
+    """Batches of true states from all over the record."""
+    rows = sample_rows(len(record.truth), 512, noise.grid.mask.size)
+    return (record.truth[part] for part in np.array_split(rows, math.ceil(len(rows) / 16)))
 
 
 def _covariances(states: Tensor, hybrid: Hybrid, noise: Noise) -> Tensor:
     """(band, channel, channel): of the anomalies, summed over the states."""
     grid = noise.grid
     waves = basis_of(grid).analyse(hybrid.anomalies(states, Layers.of(grid))).double()
-    return torch.stack([(band @ band.mT).sum(0) for band in split_bands(waves, grid)])
+    rows = [band_means((one[:, None] * waves).sum(0), grid) for one in waves.unbind(1)]
+    return torch.stack(rows).movedim(-1, 0)
 
 
-def _whitening(covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """To the channels' uncorrelated modes of unit variance, and back.
+def _weights(covariances: Tensor) -> Tensor:
+    """Their inverses, with which every uncorrelated mode of the channels counts alike.
 
-    So a mode of little variance is held too, such as the barotropic one of potential vorticity.
+    So a mode of little variance is heeded too, such as the barotropic one of potential vorticity.
     """
     sizes = covariances.diagonal(0, 1, 2).sqrt()
-    inverse = 1 / sizes.where(sizes > 0, math.inf)
-    variances, modes = torch.linalg.eigh(inverse[:, :, None] * covariances * inverse[:, None])
-    deviations = variances.clamp(min=_LEAST_VARIANCE).sqrt()[:, None]
-    return (inverse[:, :, None] * modes / deviations).mT, sizes[:, :, None] * modes * deviations
-
-
-def _limited(symmetric: Tensor, largest: float) -> Tensor:
-    values, modes = torch.linalg.eigh(symmetric)
-    return modes * values.clamp(-largest, largest)[:, None] @ modes.mT
+    scales = sizes.where(sizes > 0, math.inf)
+    scales = scales[:, :, None] * scales[:, None]
+    ridge = _LEAST_VARIANCE * torch.eye(sizes.shape[1]).to(sizes)
+    return torch.linalg.inv(covariances / scales + ridge) / scales
 
 
 def _damped(noise: Noise, rates: Tensor) -> Noise:

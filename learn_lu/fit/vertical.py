@@ -56,7 +56,8 @@ def with_coherence(
 def _deepened(noise: Noise, shifts: Tensor) -> Noise:
     """With `shifts` (channel,) added to each channel's correlation with the level before."""
     tail = _tail_of(noise)
-    assert tail is not None and tail.vertical_correlation is not None
+    assert tail is not None
+    assert tail.vertical_correlation is not None
     if tail is noise.tail and noise.vector:
         # One map moves all the fields of a level.
         layers = Layers.of(noise.grid)

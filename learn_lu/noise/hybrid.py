@@ -17,8 +17,10 @@ from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import join
 from learn_lu.noise.architecture import Architecture, HybridNetwork
 from learn_lu.noise.local import LocalNetwork
-from learn_lu.noise.tail import Tail, bands, join_bands, split_bands
+from learn_lu.noise.tail import Tail, bands
 from learn_lu.noise.unet import UNet
+
+_MOST_RESTORED = 0.1
 
 
 def network_of(shape: Architecture, climate: Tensor | None) -> HybridNetwork:
@@ -40,8 +42,11 @@ class Hybrid:
     taken_back: Tensor | None = None
     #: (field,): in cells² an interval. Random perturbations feed short waves, which this drains.
     diffusivity: Tensor | None = None
-    #: (band, field, field): times the anomalies' waves, what an interval takes away from them.
+    #: (band,): the share of all anomalies that an interval takes away. Fields and levels share it,
+    #: because rates that differ upset the balances between them.
     damping: Tensor | None = None
+    #: (field,): times the anomalies' variances, a further share of them all that it takes away.
+    restoring: Tensor | None = None
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
     latent_correlation_time: float = 0.0
@@ -106,10 +111,13 @@ class Hybrid:
     def damped(self, fields: Tensor, layers: Layers) -> Tensor:
         """What the damping takes away in one interval."""
         assert self.damping is not None
-        grid, basis = layers.grid, basis_of(layers.grid)
-        parts = split_bands(basis.analyse(self.anomalies(fields, layers)), grid)
-        lost = [rates @ waves for rates, waves in zip(self.damping, parts, strict=True)]
-        return basis.synthesise(join_bands(lost, grid))
+        grid, anomalies = layers.grid, self.anomalies(fields, layers)
+        gains = self.damping[bands(grid)].expand(fields.shape[1], *bands(grid).shape)
+        lost = basis_of(grid).filtered(anomalies, gains)
+        if self.restoring is None:
+            return lost
+        share = layers.mean(anomalies.square()) @ self.restoring[:, None]
+        return lost + grid.broadcast(share.clamp(max=_MOST_RESTORED)) * anomalies
 
     def diffusion(self, fields: Tensor, layers: Layers) -> Tensor:
         """Its change over one interval. The climate's own short waves, as of mountains, stay."""

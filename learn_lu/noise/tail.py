@@ -1,7 +1,7 @@
 """The spectral tail: independent waves that carry the variance which the EOFs miss."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -133,24 +133,3 @@ def band_means(values: Tensor, grid: Grid) -> Tensor:
     flat = values.flatten(-bands(grid).ndim)
     totals = flat.new_zeros(*flat.shape[:-1], len(counts)).index_add(-1, index, flat)
     return totals / counts.clamp(min=1)
-
-
-def split_bands(waves: Tensor, grid: Grid) -> tuple[Tensor, ...]:
-    """(..., *waves) → for each band (..., its waves)."""
-    order, _, counts = _by_band(grid)
-    return waves.flatten(-bands(grid).ndim).index_select(-1, order).split(counts, -1)
-
-
-def join_bands(parts: Sequence[Tensor], grid: Grid) -> Tensor:
-    """The reverse of `split_bands`."""
-    joined = torch.cat(list(parts), -1).index_select(-1, _by_band(grid)[1])
-    return joined.unflatten(-1, bands(grid).shape)
-
-
-def _by_band(grid: Grid) -> tuple[Tensor, Tensor, list[int]]:
-    def build() -> tuple[Tensor, Tensor, list[int]]:
-        index = bands(grid).flatten()
-        order = index.argsort(stable=True)
-        return order, order.argsort(), torch.bincount(index).tolist()
-
-    return grid.cached(_by_band, build)

@@ -8,7 +8,7 @@ import torch
 
 from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Forecaster, Members
-from learn_lu.fit.climate import with_damping
+from learn_lu.fit import climate
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
 from learn_lu.fit.options import Calibration, NoiseOptions
 from learn_lu.fit.series import Series
@@ -52,7 +52,7 @@ def tuned(noise, truth, model=MODEL):
     pairs = Pairs(*map(Series.of, (truth[:-1], MODEL(truth[:-1], GRID, 1), truth[1:])))
     held = Hindcasts.of(Forecaster(MODEL, GRID, noise.interval), pairs, 2)
     held = replace(held, forecaster=replace(held.forecaster, model=model))
-    return with_damping(Transport(noise, model), pairs, held, SETTINGS)
+    return climate.with_damping(Transport(noise, model), pairs, held, SETTINGS)
 
 
 @pytest.fixture(scope="module")
@@ -63,10 +63,21 @@ def truth():
 
 def test_the_damping_makes_up_for_a_noise_that_is_too_strong(truth):
     """An autoregression of factor r and noise s has the variance s² / (1 − r²)."""
-    found = tuned(white_noise().scaled(1.1), truth).hybrid.damping
+    hybrid = tuned(white_noise().scaled(1.1), truth).hybrid
+    variances = truth.var((2, 3), correction=0).mean(0)
+    found = hybrid.damping + variances @ hybrid.restoring
     exact = 1 - (1 - 1.1**2 * (1 - KEPT**2)) ** 0.5 / KEPT
     # These bands have the most waves, and so the least sampling error.
-    np.testing.assert_allclose(found[3:6].mean(0), exact * np.eye(2), atol=0.15 * exact)
+    np.testing.assert_allclose(found[3:6].mean(0), exact, atol=0.15 * exact)
+
+
+def test_the_restoring_brings_a_steady_model_to_the_variance_of_the_record(truth):
+    """Nothing else changes the amplitude, so it ends at the logistic equation's fixed point."""
+    still, pairs = Persistence(MODEL.tensors), Pairs(*[Series.of(truth)] * 3)
+    noise = white_noise(still, torch.zeros(BANDS).double()).scaled(0)
+    end = run(climate._with_restoring(noise, pairs, 0.02), 200, still, 3 + 2 * (truth[:1] - 3))[-1]
+    ratios = end.var((1, 2)) / truth.var((2, 3)).mean(0)
+    assert float(ratios.mean()) == pytest.approx(1, abs=0.01)
 
 
 def test_a_truth_with_no_such_climate_gets_no_damping(truth):
@@ -84,13 +95,13 @@ def test_a_free_run_that_blows_up_is_reported(truth, caplog):
     assert "free run" in caplog.text
 
 
-def test_the_damping_mixes_the_fields_and_keeps_their_totals(truth):
-    rates = torch.tensor([[0.01, 0.02], [0, -0.01]], dtype=torch.float64)
+def test_the_damping_shrinks_the_anomalies_and_keeps_the_totals(truth):
+    rates = torch.full((BANDS,), 0.01, dtype=torch.float64)
     model = Persistence({"f": "density", "g": "density"})
-    noise = white_noise(model, rates.expand(BANDS, 2, 2)).scaled(0)
+    noise = white_noise(model, rates).scaled(0)
     state = truth[-1:]
     anomalies = state - state.mean((2, 3), keepdim=True)
-    lost = torch.einsum("ij,bjyx->biyx", rates, anomalies)
+    lost = 0.01 * anomalies
     torch.testing.assert_close(noise.hybrid.damped(state, Layers.of(GRID)), lost)
     torch.testing.assert_close(run(noise, 2, model, state), state - lost, rtol=0, atol=1e-9)
 

@@ -43,6 +43,7 @@ def test_the_damping_survives_the_file(tmp_path):
     again = noise_file.decode(lu.load_noise(tmp_path / "noise.nc"), LAYOUT, list(TENSORS))
     assert noise.hybrid.damping.min() < 0
     assert torch.equal(again.hybrid.damping, noise.hybrid.damping)
+    assert torch.equal(again.hybrid.restoring, noise.hybrid.restoring)
 
 
 def test_any_netcdf_library_can_read_it(tmp_path):

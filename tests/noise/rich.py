@@ -45,8 +45,7 @@ def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0, scal
     network.map_scale.fill_(cells * grid.cell_size)
     sizes = torch.full((len(fluxes), plain.tail.amplitude.shape[1]), 1e-3, dtype=torch.float64)
     tail = Tail(sizes, 100 * interval * sizes, grid.wet.expand(len(fluxes), *grid.shape))
-    rates = (
-        0.01 * torch.randn(sizes.shape[1], len(fluxes), len(fluxes)).double() if damped else None
-    )
-    hybrid = Hybrid(network, squarings=squarings, tail=tail, damping=rates)
+    rates = 0.01 * torch.randn(sizes.shape[1]).double() if damped else None
+    pull = 0.01 * torch.ones(len(fluxes)).double() if damped else None
+    hybrid = Hybrid(network, squarings=squarings, tail=tail, damping=rates, restoring=pull)
     return replace(plain, network=None, hybrid=hybrid)
