@@ -58,7 +58,7 @@ def with_damping(
         return whole.moments(acting, rows, settings.validation_members, 0)[0].mean()
 
     def rates(_: object) -> Tensor:
-        found = _mean_rates(perturbation, record, validation, settings.free_run or 0)
+        found = _mean_rates(perturbation, record, validation, settings.free_run)
         # Free runs part by round-off, and all processes must end with the same noise.
         copy_from_first([found])
         return found

@@ -11,8 +11,6 @@ _OVERHEAD = 3000
 _LARGE = 1.5
 # Patches differ more from one another than whole states do, so validation takes at least so many.
 _VALIDATION_PATCHES = 8
-# The fewest pairs that are taken to show a climate, and the longest free run that is tuned to it.
-_CLIMATE_RECORD, _LONGEST_RUN = 500, 1800
 
 
 @dataclass
@@ -62,7 +60,7 @@ class Calibration:
     validation_starts: int | None = None
     validation_members: int = 4
     #: The intervals of the run that tunes a hybrid's climate, or 0 for none.
-    free_run: int | None = None
+    free_run: int = 0
 
 
 @dataclass(frozen=True)
@@ -138,8 +136,8 @@ class NoiseOptions:
         large = len(shape) == 2 and math.prod(shape) > _LARGE * self.patch**2 > 0
         return large and local and not self.incompressible
 
-    def without_gradient(self, record: int) -> "NoiseOptions":
-        """With longer runs, for a model that gives no gradient and a `record` of so many pairs.
+    def without_gradient(self) -> "NoiseOptions":
+        """With longer roll-outs and validation, for a model that gives no gradient.
 
         The identity in its place does not show how the model amplifies a perturbation, so the
         forecasts must last long enough to show it themselves.
@@ -148,8 +146,7 @@ class NoiseOptions:
         longer = replace(
             tuning, leads=2 * tuning.leads, validation_leads=6 * tuning.validation_leads
         )
-        free_run = min(record, _LONGEST_RUN) if record >= _CLIMATE_RECORD else 0
-        return replace(self, calibration=_filled(longer, {"free_run": free_run}))
+        return replace(self, calibration=longer)
 
     def sized(
         self, pairs: int, cells: int, patch_cells: int | None = None, roll_outs: bool = False

@@ -318,8 +318,7 @@ class Trainer:
         patch_cells = None if patches is None else patches.cells
         if self.forecaster.model.differentiable:
             return options.sized(pairs, cells, patch_cells, local)
-        record = pairs + len(self.validation.truth)
-        sized = options.without_gradient(record).sized(pairs, cells, patch_cells, local)
+        sized = options.without_gradient().sized(pairs, cells, patch_cells, local)
         if options.calibration.steps is not None:
             return sized
         # Such a model's calls are dear, and each roll-out makes twice as many.

@@ -10,7 +10,7 @@ from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Forecaster, Members
 from learn_lu.fit import climate
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
-from learn_lu.fit.options import Calibration, NoiseOptions
+from learn_lu.fit.options import Calibration
 from learn_lu.fit.series import Series
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
@@ -104,10 +104,3 @@ def test_the_damping_shrinks_the_anomalies_and_keeps_the_totals(truth):
     lost = 0.01 * anomalies
     torch.testing.assert_close(noise.hybrid.damped(state, Layers.of(GRID)), lost)
     torch.testing.assert_close(run(noise, 2, model, state), state - lost, rtol=0, atol=1e-9)
-
-
-@pytest.mark.parametrize(("record", "intervals"), [(100, 0), (700, 700), (10_000, 1800)])
-def test_a_model_with_no_gradient_gets_a_free_run_if_the_record_is_long(record, intervals):
-    assert NoiseOptions().without_gradient(record).calibration.free_run == intervals
-    asked = NoiseOptions(calibration=Calibration(free_run=50))
-    assert asked.without_gradient(record).calibration.free_run == 50
