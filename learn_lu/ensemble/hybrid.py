@@ -141,17 +141,27 @@ def _remainder(
     source = grid.broadcast(hybrid.drifts * network.persistence) * carried
     if hybrid.diffusivity is not None:
         source = source + hybrid.diffusion(_less(noise.seen(moved), excess), inputs)
-    if hybrid.damping is not None:
-        source = source - hybrid.damped(noise.seen(state), inputs)
     source = _less(step.applied(source), excess)
-    if hybrid.taken_back is not None:
-        source = source - hybrid.unwanted(shift, inputs)
     if not noise.vector:
-        return state + on_water(step.applied(step.mean) + source + components, layers)
+        source = source + step.applied(step.mean)
+    if hybrid.taken_back is not None or hybrid.kept is not None:
+        rest = None if hybrid.kept is None else _sum(hybrid, source, components, inputs)
+        source = source - hybrid.unwanted(shift, rest, inputs)
+    if not noise.vector:
+        return state + on_water(source + components, layers)
 
     known = list(range(state.shape[1])) if noise.inputs is None else layers.channels(noise.inputs)
     source, flux = _by_field(hybrid, source, components, known, state.shape[1], grid)
     return add_remainder(moved, on_water(source, layers), flux, model, grid)
+
+
+def _sum(hybrid: Hybrid, source: Tensor, components: Tensor, layers: Layers) -> Tensor:
+    """The remainder's change, to first order where the model moves other variables."""
+    count = source.shape[1]
+    source, flux = _by_field(hybrid, source, components, list(range(count)), count, layers.grid)
+    return (
+        source if flux is None else source + layers.map(lambda on, x: on.face_divergence(x), flux)
+    )
 
 
 def _times(factor: float, fields: Tensor) -> Tensor:

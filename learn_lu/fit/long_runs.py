@@ -14,7 +14,9 @@ import torch
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp
+from learn_lu.fit.budget import with_true_budget
 from learn_lu.fit.hindcasts import Hindcasts
+from learn_lu.fit.options import Calibration
 from learn_lu.fit.series import evenly
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
@@ -27,29 +29,38 @@ _BOUNDS = (6, 5, 4, 3)
 _TOLERATED, _WORTHWHILE = 1.1, 1.05
 
 
-def steady_bound(perturbation: Perturbation, validation: Hindcasts) -> int | None:
-    """The loosest bound under which the perturbations stop growing. None for other networks."""
+def steadied(perturbation: Perturbation, validation: Hindcasts, settings: Calibration) -> Noise:
+    """With the true budget, and the loosest bound under which the perturbations stop growing."""
     noise, hybrid = perturbation.noise, perturbation.noise.hybrid
     if hybrid is None or hybrid.network.shape.scales > 1:
-        return None
+        return noise
+    loosest = replace(perturbation, noise=_with_bound(noise, _BOUNDS[0]))
+    noise = with_true_budget(loosest, validation, settings)
     # An archive's forecasts end too soon to run freely.
     if validation.pairs.forcing is not None:
-        return _BOUNDS[0]
+        return noise
     growths = {}
     for bound in _BOUNDS:
-        growths[bound] = _growth(replace(perturbation, noise=with_bound(noise, bound)), validation)
+        growths[bound] = _growth(replace(perturbation, noise=_with_bound(noise, bound)), validation)
         log.debug("With the bound %d, perturbations grow %.2f-fold", bound, growths[bound])
         if growths[bound] <= _TOLERATED:
             break
     least = min(growths.values())
     if math.isinf(least):
         log.warning("Runs of %d intervals with this noise blew up. Check long ones.", _LATE[-1])
-    return next(bound for bound in growths if growths[bound] <= _WORTHWHILE * least)
+    return _with_bound(noise, next(x for x in growths if growths[x] <= _WORTHWHILE * least))
 
 
-def with_bound(noise: Noise, bound: int | None) -> Noise:
-    if bound is None or noise.hybrid is None:
-        return noise
+def steadied_like(noise: Noise, steady: Noise) -> Noise:
+    """With the bound and the kept shares of another hybrid."""
+    assert noise.hybrid is not None
+    assert steady.hybrid is not None
+    noise = replace(noise, hybrid=replace(noise.hybrid, kept=steady.hybrid.kept))
+    return _with_bound(noise, steady.hybrid.network.shape.largest_hidden)
+
+
+def _with_bound(noise: Noise, bound: int) -> Noise:
+    assert noise.hybrid is not None
     network = copy.deepcopy(noise.hybrid.network)
     network.shape = replace(network.shape, largest_hidden=bound)
     return replace(noise, hybrid=replace(noise.hybrid, network=network))

@@ -59,8 +59,6 @@ class Calibration:
     validation_leads: int = 8
     validation_starts: int | None = None
     validation_members: int = 4
-    #: The intervals of the run that tunes a hybrid's climate, or 0 for none.
-    free_run: int = 0
 
 
 @dataclass(frozen=True)

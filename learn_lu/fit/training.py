@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation, Sppt
 from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.fit.budget import with_true_budget
 from learn_lu.fit.calibration import calibrate, tune_amplitude
-from learn_lu.fit.climate import with_damping
 from learn_lu.fit.descent import Progress, no_progress
 from learn_lu.fit.drift import error_size, flow_misfits, new_network, train_drift
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
@@ -23,7 +23,7 @@ from learn_lu.fit.hybrid import (
     new_hybrid,
     with_taken_back,
 )
-from learn_lu.fit.long_runs import steady_bound, with_bound
+from learn_lu.fit.long_runs import steadied, steadied_like
 from learn_lu.fit.moments import Fit, fit_mean, fit_moments, refit_moments
 from learn_lu.fit.options import NetworkOptions, NoiseOptions
 from learn_lu.fit.patches import Patches, runs_on_patches
@@ -105,10 +105,10 @@ class Trainer:
         # Tuning changes e_i, so the constraints on a are met again afterwards.
         first = action(constrain(fit.noise, options.preset, options.incompressible))
         calibrated, roll_outs = self._calibrated(first, options, random)
-        bound = steady_bound(calibrated, self._held_out(options))
-        steady = replace(calibrated, noise=with_bound(calibrated.noise, bound))
-        tuning = self._tune_spread(steady, options)
-        noise = constrain(tuning(steady.noise), options.preset, options.incompressible)
+        held = self._held_out(options)
+        steady = steadied(calibrated, held, options.calibration)
+        tuning = self._tune_spread(replace(calibrated, noise=steady), options)
+        noise = constrain(tuning(steady), options.preset, options.incompressible)
         fit = self._validated(fit, action(noise), options)
 
         # The validation pairs have nothing left to decide, so a short record learns from them too.
@@ -118,14 +118,14 @@ class Trainer:
             # Each training is repeated for a share of the steps that it gained from.
             if noise.hybrid is not None and roll_outs:
                 again = self._calibrated_again(calibrated, roll_outs, options, random)
-                noise = constrain(tuning(with_bound(again, bound)), None, options.incompressible)
+                again = tuning(steadied_like(again, steady))
+                noise = constrain(again, None, options.incompressible)
             else:
                 self._refit_drift(action(noise), steps, options, random)
-        held, record = self._held_out(options), self.training.then(self.validation)
         noise = with_coherence(action(noise), held, options.calibration)
         if noise.hybrid is not None:
             noise = with_diffusion(action(noise), held, options.calibration)
-            noise = with_damping(action(noise), record, held, options.calibration)
+            noise = with_true_budget(action(noise), held, options.calibration)
         return replace(fit, noise=noise), tuning.amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:

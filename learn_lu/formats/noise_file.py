@@ -33,8 +33,7 @@ Module = TypeVar("Module", bound=torch.nn.Module)
 _REMAINDER_TABLES = {
     "taken_back": (("conserved", "band"), "share of the map's change that is taken back", 0),
     "diffusivity": (("remainder_part",), "diffusivity, in squared cells an interval", 0),
-    "damping": (("band",), "share of the anomalies that an interval takes away", -1),
-    "restoring": (("remainder_part",), "further damping for each unit of variance", 0),
+    "kept": (("band",), "share of the whole perturbation that is kept", 0),
 }
 _HYBRID_PARTS = (
     *("moves", "corrects", "squarings"),

@@ -38,9 +38,10 @@ class Basis(ABC):
     @abstractmethod
     def analyse_vector(self, vectors: Tensor) -> Tensor: ...
 
-    def filtered(self, fields: Tensor, gains: Tensor) -> Tensor:
-        """Each channel with its waves multiplied by its own `gains` (channel, *shape)."""
-        return self.synthesise(self.analyse(fields), gains)
+    def filtered(self, *terms: tuple[Tensor, Tensor]) -> Tensor:
+        """The sum of several fields, each with its waves multiplied by its own gains."""
+        first, *others = (self.analyse(fields) * gains for fields, gains in terms)
+        return self.synthesise(sum(others, first))
 
     def smooth(self, fields: Tensor, width: float) -> Tensor:
         """A Gaussian filter of standard deviation `width`, averaging over water alone."""

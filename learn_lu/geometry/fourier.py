@@ -57,6 +57,19 @@ class Fourier(Basis):
         mix = self.grid.cached("from vector", lambda: self._frame * self._to_waves)
         return _mix(mix, self._forward(self._embed(vectors * self.grid.weights, self._signs)))
 
+    def filtered(self, *terms: tuple[Tensor, Tensor]) -> Tensor:
+        if not self.grid.is_plain_box:
+            return super().filtered(*terms)
+        # All cells weigh alike, so every factor joins the gains, and the waves are read only once.
+        scale, pairs = self._to_waves * self._to_field / self.grid.mask.size, None
+        for fields, gains in terms:
+            waves = self._forward(self._embed(fields, None))
+            pairs = (
+                waves * (gains * scale) if pairs is None else pairs.addcmul(waves, gains * scale)
+            )
+        assert pairs is not None
+        return self._restrict(self._fields(pairs), None)
+
     @property
     def _signs(self) -> Tensor:
         """[p, q]: the sign of component q in the mirror across axis p."""
@@ -105,6 +118,9 @@ class Fourier(Basis):
         else:
             pairs = self._spectrum(pairs, gains, mix)
             pairs = pairs if pairs.is_cpu else self._of_real_field(pairs)
+        return self._fields(pairs)
+
+    def _fields(self, pairs: Tensor) -> Tensor:
         waves = torch.view_as_complex(pairs.contiguous())
         return torch.fft.irfftn(waves, self._sizes, self.grid.dims, norm="forward")
 

@@ -42,6 +42,8 @@ def cropped(
         return noise
     if hybrid.taken_back is not None:
         hybrid = replace(hybrid, taken_back=_band_means(hybrid.taken_back, whole, grid))
+    if hybrid.kept is not None:
+        hybrid = replace(hybrid, kept=_band_means(hybrid.kept, whole, grid))
     if (climate := hybrid.network.climate) is not None:
         network = copy.copy(hybrid.network)
         network._buffers = network._buffers | {"climate": crop(climate)}

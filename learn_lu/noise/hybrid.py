@@ -20,8 +20,6 @@ from learn_lu.noise.local import LocalNetwork
 from learn_lu.noise.tail import Tail, bands
 from learn_lu.noise.unet import UNet
 
-_MOST_RESTORED = 0.1
-
 
 def network_of(shape: Architecture, climate: Tensor | None) -> HybridNetwork:
     return (LocalNetwork if shape.scales == 1 else UNet)(shape, climate)
@@ -42,11 +40,9 @@ class Hybrid:
     taken_back: Tensor | None = None
     #: (field,): in cells² an interval. Random perturbations feed short waves, which this drains.
     diffusivity: Tensor | None = None
-    #: (band,): the share of all anomalies that an interval takes away. Fields and levels share it,
-    #: because rates that differ upset the balances between them.
-    damping: Tensor | None = None
-    #: (field,): times the anomalies' variances, a further share of them all that it takes away.
-    restoring: Tensor | None = None
+    #: (band,): the share of the whole perturbation that is kept. Fields and levels share it,
+    #: because shares that differ upset the balances between them.
+    kept: Tensor | None = None
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
     latent_correlation_time: float = 0.0
@@ -93,31 +89,24 @@ class Hybrid:
         drift, random = (x.unflatten(1, (-1, grid.ndim)) for x in (drift, random))
         return drift.addcmul(gain.unsqueeze(2), random).flatten(1, 2)
 
-    def unwanted(self, change: Tensor, layers: Layers) -> Tensor:
-        """What the remainder takes back of the map's `change` (batch, field, *space)."""
-        assert self.taken_back is not None
-        grid, change = layers.grid, on_water(change, layers)
-        shares = self.taken_back.index_select(1, bands(grid).flatten())
-        part = basis_of(grid).filtered(
-            taken(change, self.conserved, grid), shares.unflatten(1, bands(grid).shape)
-        )
-        return placed(part, self.conserved, change.shape[1], grid)
+    def unwanted(self, shift: Tensor, rest: Tensor | None, layers: Layers) -> Tensor:
+        """What the remainder takes back of the map's `shift`, and of the `rest` of the change.
 
-    def anomalies(self, fields: Tensor, layers: Layers) -> Tensor:
-        """Less the climate, if the network has one, and then less their own mean."""
-        fields = fields if self.network.climate is None else fields - self.network.climate
-        return on_water(fields - layers.grid.broadcast(layers.mean(fields)), layers)
-
-    def damped(self, fields: Tensor, layers: Layers) -> Tensor:
-        """What the damping takes away in one interval."""
-        assert self.damping is not None
-        grid, anomalies = layers.grid, self.anomalies(fields, layers)
-        gains = self.damping[bands(grid)].expand(fields.shape[1], *bands(grid).shape)
-        lost = basis_of(grid).filtered(anomalies, gains)
-        if self.restoring is None:
-            return lost
-        share = layers.mean(anomalies.square()) @ self.restoring[:, None]
-        return lost + grid.broadcast(share.clamp(max=_MOST_RESTORED)) * anomalies
+        Both are (batch, field, *space). The rest counts only with `kept`, which spares the mean.
+        """
+        grid, basis = layers.grid, basis_of(layers.grid)
+        shares = shift.new_zeros(shift.shape[1], *basis.shape)
+        if self.taken_back is not None:
+            by_band = placed(self.taken_back[None], self.conserved, len(shares), grid)[0]
+            shares = by_band.index_select(1, bands(grid).flatten()).view_as(shares)
+        terms = []
+        if self.kept is not None and rest is not None:
+            lost = (1 - self.kept)[bands(grid)] * (basis.wavenumber > 0)
+            shares = shares + lost * (1 - shares)
+            terms.append((on_water(rest, layers), lost))
+        if self.moves:
+            terms.append((on_water(shift, layers), shares))
+        return basis.filtered(*terms)
 
     def diffusion(self, fields: Tensor, layers: Layers) -> Tensor:
         """Its change over one interval. The climate's own short waves, as of mountains, stay."""

@@ -26,7 +26,6 @@ _ADDED_KEYS = {
     ("noise", "patch"): 128,
     ("noise", "patch_margin"): 16,
     ("noise.network", "scales"): None,
-    ("noise.calibration", "free_run"): 0,
     **{("noise", key): True for key in ("map", "remainder", "last_error", "bounds")},
     ("noise", "model_change"): True,
 }

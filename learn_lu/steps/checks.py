@@ -33,7 +33,6 @@ _NOISE_LEAST = {
     "noise.calibration.validation_leads": 1,
     "noise.calibration.validation_starts": 1,
     "noise.calibration.validation_members": 2,
-    "noise.calibration.free_run": 0,
 }
 _ENSEMBLE_LEAST = {
     "ensemble.members": 2,
@@ -56,7 +55,7 @@ def check_noise(noise: NoiseOptions, scheme: str) -> None:
     named = SimpleNamespace(noise=noise)
     require_choices(named, {"noise.preset": (None, "salt", "lu")})
     require_least(named, _NOISE_LEAST)
-    for key in ("leads", "validation_leads", "free_run"):
+    for key in ("leads", "validation_leads"):
         require_short(f"noise.calibration.{key}", getattr(noise.calibration, key))
     require_room_for_network(noise, 0)
     size, width = noise.amplitude, noise.network.width

@@ -73,7 +73,7 @@ def noise_for(fields, kind, **edges):
             rich = (
                 rich_noise(layout.grid, INTERVAL)
                 if kind == "flow"
-                else hybrid_noise(layout.grid, model, state, INTERVAL, damped=True)
+                else hybrid_noise(layout.grid, model, state, INTERVAL, cut=True)
             )
         noise = noise_file.encode(rich, layout, "s", inputs=NAMES)
         noise = noise if kind == "flow" else noise.drop_vars("daily_drift")

@@ -63,7 +63,7 @@ def test_map_and_remainder_keep_mass_momentum_and_energy():
 @pytest.mark.parametrize("grid", [COASTS, Sphere.whole(17, 32)], ids=["two seas", "sphere"])
 def test_a_density_keeps_each_basin_s_total_and_a_scalar_changes_freely(grid):
     state = 1 + random(1, 4, *grid.shape)
-    noise = hybrid_noise(grid, MIXED, state, cells=0.3, squarings=1, damped=True)
+    noise = hybrid_noise(grid, MIXED, state, cells=0.3, squarings=1, cut=True)
     members = perturbed(noise, MIXED, Members.repeat(state, 2))
     totals = Coast.of(grid).integrate(members.state - state)
     assert totals[:, 0].abs().max() < 1e-15
@@ -169,6 +169,27 @@ def test_the_remainder_takes_back_the_bands_that_it_is_told_to():
     k = np.fft.fftfreq(16, 1 / 16)
     expected = np.fft.ifft2(shift * (np.hypot(k, k[:, None]) < 2)).real
     np.testing.assert_allclose(plain.state - less.state, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("kind", ["density", "scalar"])
+def test_each_band_of_the_whole_perturbation_is_cut_to_its_kept_share(kind):
+    model, state = Persistence({"h": kind}), 1 + random(1, 1, 16, 16)
+    noise = hybrid_noise(GRID, model, state, scales=1, cut=True)
+    kept = noise.hybrid.kept
+    back = kept.flip(0)[None] if kind == "density" else None
+    whole, cut = (
+        perturbed(
+            replace(noise, hybrid=replace(noise.hybrid, taken_back=back, kept=x)),
+            model,
+            Members(state),
+        ).state
+        for x in (None, kept)
+    )
+    k = np.fft.fftfreq(16, 1 / 16)
+    k = np.hypot(k, k[:, None])
+    shares = np.where(k > 0, kept.numpy()[(2 * np.log2(k.clip(1)) + 1e-6).astype(int)], 1)
+    expected = np.fft.ifft2(np.fft.fft2(whole - state) * shares).real
+    np.testing.assert_allclose(cut - state, expected, atol=1e-14)
 
 
 @pytest.mark.parametrize(

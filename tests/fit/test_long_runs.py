@@ -8,6 +8,7 @@ from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.fit import long_runs
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.fit.options import Calibration
 from learn_lu.fit.series import Series
 from learn_lu.geometry.grid import Grid
 from learn_lu.models.persistence import Persistence
@@ -49,11 +50,12 @@ def test_the_loosest_bound_that_helps_is_chosen(growths, chosen, monkeypatch):
 
     monkeypatch.setattr(long_runs, "_growth", lambda acting, _: by_bound[bound(acting.noise)])
     noise = hybrid_noise(GRID, MODEL, STATES[:1], scales=1)
-    assert long_runs.steady_bound(Transport(noise, MODEL), HELD) == chosen
+    assert bound(long_runs.steadied(Transport(noise, MODEL), HELD, Calibration())) == chosen
     assert bound(noise) == 30
 
 
 def test_runs_that_blow_up_under_every_bound_are_reported(monkeypatch, caplog):
     monkeypatch.setattr(long_runs, "_growth", lambda *_: math.inf)
-    long_runs.steady_bound(Transport(hybrid_noise(GRID, MODEL, STATES[:1], scales=1), MODEL), HELD)
+    noise = hybrid_noise(GRID, MODEL, STATES[:1], scales=1)
+    long_runs.steadied(Transport(noise, MODEL), HELD, Calibration())
     assert "blew up" in caplog.text

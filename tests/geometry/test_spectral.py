@@ -35,6 +35,15 @@ def test_analysis_is_the_adjoint_of_synthesis(name, dtype):
         assert abs(left - right) < 500 * torch.finfo(dtype).eps
 
 
+@pytest.mark.parametrize("name", GRIDS)
+def test_filtered_fields_are_the_sum_of_their_scaled_waves(name):
+    basis, (f, g) = basis_of(GRIDS[name]), randn(2, 3, 2, *GRIDS[name].shape)
+    low = 1 / (1 + basis.wavenumber)
+    each = torch.stack([low, 1 - low])
+    expected = basis.synthesise(low * basis.analyse(f) + each * basis.analyse(g))
+    torch.testing.assert_close(basis.filtered((f, low), (g, each)), expected, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize("name", [*PERIODIC, "walls"])
 def test_parseval_and_the_round_trip_on_a_box(name):
     grid = GRIDS[name]

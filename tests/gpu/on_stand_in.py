@@ -118,7 +118,7 @@ def test_maps_on_the_sphere_with_land_make_no_wait(grid_of, scales):
     state = 3 + randn(2, 4, *grid.shape).tanh()
     noise = rich_noise(grid)
     if scales:
-        noise = hybrid_noise(grid, model, state[:1], squarings=1, scales=scales, damped=True)
+        noise = hybrid_noise(grid, model, state[:1], squarings=1, scales=scales, cut=True)
 
     def two_intervals(state):
         transport = Transport(replace(noise, non_negative=(0, 1)).like(state), model)

@@ -33,7 +33,7 @@ def rich_noise(grid, interval=0.1, channels=4, cells=0.05):
     return Noise(grid, a, e, times, interval, daily_drift=daily, tail=tail, network=network)
 
 
-def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0, scales=3, damped=False):
+def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0, scales=3, cut=False):
     """The same with a hybrid network of random weights, for one `state` (1, channel, *space)."""
     plain = rich_noise(grid, interval, state.shape[1], cells)
     fluxes = conserved_fields(state, model, grid)
@@ -45,7 +45,6 @@ def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0, scal
     network.map_scale.fill_(cells * grid.cell_size)
     sizes = torch.full((len(fluxes), plain.tail.amplitude.shape[1]), 1e-3, dtype=torch.float64)
     tail = Tail(sizes, 100 * interval * sizes, grid.wet.expand(len(fluxes), *grid.shape))
-    rates = 0.01 * torch.randn(sizes.shape[1]).double() if damped else None
-    pull = 0.01 * torch.ones(len(fluxes)).double() if damped else None
-    hybrid = Hybrid(network, squarings=squarings, tail=tail, damping=rates, restoring=pull)
+    kept = torch.rand(sizes.shape[1]).double() if cut else None
+    hybrid = Hybrid(network, squarings=squarings, tail=tail, kept=kept)
     return replace(plain, network=None, hybrid=hybrid)

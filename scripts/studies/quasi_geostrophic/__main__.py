@@ -41,8 +41,6 @@ class Benchmark:
     folder: Path
     #: The names of the closures to run beside the noises.
     closures: Sequence[str] = ()
-    #: The days of the run that tunes our noise's climate.
-    free_run: int = 0
 
     @cached_property
     def data(self) -> xr.Dataset:
@@ -69,10 +67,9 @@ class Benchmark:
         return lu.make_pairs(self.data, model=self.model, periodic=("x", "y"), **borders)
 
     def noise(self) -> Path:
-        path = self.folder / f"{self.case}_{self.free_run or 'default'}.nc"
+        path = self.folder / f"{self.case}_default.nc"
         if not path.exists():
-            tuning = {"free_run": self.free_run}
-            lu.train_noise(self.pairs, model=self.model, seed=0, calibration=tuning).save(path)
+            lu.train_noise(self.pairs, model=self.model, seed=0).save(path)
         return path
 
     def forecasts(self, noise: Path, baselines: list[str]) -> pd.DataFrame:
@@ -138,12 +135,11 @@ def main() -> None:
     parser.add_argument("--trained-on", choices=CASES, help="by default the case itself")
     parser.add_argument("--closures", nargs="*", choices=closures.CLOSURES, default=[])
     parser.add_argument("--baselines", nargs="*", default=[])
-    parser.add_argument("--free-run", type=int, default=0, help="days that tune the climate")
     parser.add_argument("--folder", type=Path, default=Path("runs/quasi_geostrophic"))
     given = parser.parse_args()
-    benchmark = source = Benchmark(given.case, given.folder, given.closures, given.free_run)
+    benchmark = source = Benchmark(given.case, given.folder, given.closures)
     if given.trained_on not in (None, given.case):
-        source = Benchmark(given.trained_on, given.folder, free_run=given.free_run)
+        source = Benchmark(given.trained_on, given.folder)
     scores = benchmark.forecasts(source.noise(), given.baselines).query(f"lead == {LEAD}")
     shown = scores.query("metric in ['skill', 'spread_skill'] and method != 'deterministic'")
     print(shown.pivot_table("value", "method", ["metric", "level"]).round(3))

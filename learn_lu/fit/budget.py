@@ -1,0 +1,154 @@
+"""Keep the local network from feeding any scale more variance than the model's true errors do.
+
+It sees a few cells, and its loss hardly weighs the long waves. So it may put twice the true
+backscatter into them. That is a thousandth of their variance in each interval, which costs
+forecasts little, and yet ends in another climate. Budgets show it within a few intervals.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.errors import BlowUp
+from learn_lu.fit.checkpoints import once
+from learn_lu.fit.hindcasts import Hindcasts
+from learn_lu.fit.options import Calibration
+from learn_lu.fit.processes import copy_from_first
+from learn_lu.fit.series import evenly, total
+from learn_lu.geometry.channels import on_water
+from learn_lu.geometry.layers import Layers
+from learn_lu.geometry.spectral import basis_of
+from learn_lu.noise.memory import GaussianDraws
+from learn_lu.noise.noise import Noise
+from learn_lu.noise.tail import band_means
+
+log = logging.getLogger(__name__)
+# The network reads its own last perturbation, so the input of variance goes with up to the square
+# of the share that is kept. Each round takes that share times a power of the ratio it lacks.
+_POWERS, _RATIOS = [0.6, 0.5, 0.4, 0.3], (0.01, 2.0)
+# Shares above this are not worth a transform in every step.
+_WHOLE = 0.9
+# Forecasts may lose this share of their CRPS, which is about its sampling error.
+_TOLERATED = 0.03
+# In units of a field's variance, the least that a combination of the fields is taken to have.
+_LEAST_VARIANCE = 1e-3
+
+
+@torch.no_grad()
+def with_true_budget(
+    perturbation: Perturbation, validation: Hindcasts, settings: Calibration
+) -> Noise:
+    """The noise with the share of each band to keep, unless that spoils the forecasts.
+
+    Shares that it already has are refined.
+    """
+    noise, hybrid = perturbation.noise, perturbation.noise.hybrid
+    if hybrid is None or not hybrid.corrects or hybrid.network.shape.scales > 1:
+        return noise
+    whole, members = replace(validation, patches=None), settings.validation_members
+    rows = validation.whole_starts(settings.validation_starts)
+
+    def shares(_: object) -> Tensor:
+        found = _shares(perturbation, whole, evenly(whole.starts, len(rows) * members))
+        # Forecasts part by round-off, and all processes must end with the same noise.
+        copy_from_first([found])
+        return found
+
+    def crps(noise: Noise) -> float:
+        return float(whole.moments(replace(perturbation, noise=noise), rows, members, 0)[0].mean())
+
+    try:
+        kept = once("the budgets of variance", shares)
+        if kept.min() > _WHOLE:
+            return noise
+        before, after = crps(noise), crps(_keeping(noise, kept))
+    except BlowUp as error:
+        log.warning("A validation forecast failed, so the noise's climate is not tuned. %s", error)
+        return noise
+    log.debug("Keeping %s of each band takes the CRPS from %.4f to %.4f", kept, before, after)
+    if after > (1 + _TOLERATED) * before:
+        log.warning(
+            "The true budget of variance would raise the validation CRPS by %.0f%%, so the noise's "
+            "climate is not tuned. Check a long run with evaluate(climate=True).",
+            100 * (after / before - 1),
+        )
+        return noise
+    return _keeping(noise, kept)
+
+
+def _shares(perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray) -> Tensor:
+    """(band,): with which the forecasts from `rows` have the budget of the truth at their times."""
+    noise, pairs = perturbation.noise, hindcasts.pairs
+    times = (rows + lead for lead in range(hindcasts.leads))
+    truth = total(_products(pairs.truth[some], pairs.errors()[some], noise) for some in times)
+    weights = _weights(truth[0])
+    wanted, kept, powers = _budget(truth, weights), truth.new_ones(len(weights)), _POWERS
+    if noise.hybrid is not None and noise.hybrid.kept is not None:
+        kept, powers = noise.hybrid.kept.double(), _POWERS[-2:]
+    for power in powers:
+        acting = replace(perturbation, noise=_keeping(noise, kept))
+        found = _budget(_forecast_products(acting, hindcasts, rows), weights)
+        inputs, variances = wanted / found
+        # No band is left with less variance than the errors have.
+        ratios = inputs.maximum(variances.sqrt()).nan_to_num(1).clamp(*_RATIOS)
+        kept = (kept * ratios**power).clamp(max=1)
+        log.debug("Inputs %s, sizes %s", 1 / inputs, variances.rsqrt())
+    return kept
+
+
+def _forecast_products(
+    perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray
+) -> Tensor:
+    forecaster, pairs = replace(hindcasts.forecaster, perturbation=perturbation), hindcasts.pairs
+    start = pairs.members(rows, 1, forecaster.interval)
+    draws = GaussianDraws.seeded(0, rows.tolist(), 1, start.state.device)
+    forcing = None if pairs.forcing is None else pairs.forcing[rows]
+    run = forecaster.run(start, draws, range(1, hindcasts.leads + 1), forcing)
+    return total(
+        _products(members.state, members.last_error, perturbation.noise)
+        for members in run
+        if members.last_error is not None
+    )
+
+
+def _products(states: Tensor, changes: Tensor, noise: Noise) -> Tensor:
+    """(3, band, channel, channel): Σ θθ, θδ and δδ, for the anomalies θ after the `changes` δ."""
+    assert noise.hybrid is not None
+    grid, layers, climate = noise.grid, Layers.of(noise.grid), noise.hybrid.network.climate
+
+    def waves(fields: Tensor) -> Tensor:
+        fields = on_water(fields - grid.broadcast(layers.mean(fields)), layers)
+        return basis_of(grid).analyse(fields).double()
+
+    def sums(first: Tensor, second: Tensor) -> Tensor:
+        rows = [band_means((one[:, None] * second).sum(0), grid) for one in first.unbind(1)]
+        return torch.stack(rows).movedim(-1, 0)
+
+    theta, delta = waves(states if climate is None else states - climate), waves(changes)
+    return torch.stack([sums(theta, theta), sums(theta, delta), sums(delta, delta)])
+
+
+def _budget(products: Tensor, weights: Tensor) -> Tensor:
+    """(2, band): the changes' input of variance, θ² − (θ − δ)², and their own variance."""
+    _, along, own = (weights * products).sum((2, 3))
+    return torch.stack([2 * along - own, own])
+
+
+def _weights(covariances: Tensor) -> Tensor:
+    """Their inverses, with which every uncorrelated combination of the channels counts alike.
+
+    So one of little variance is heeded too, such as the barotropic mode of potential vorticity.
+    """
+    sizes = covariances.diagonal(0, 1, 2).sqrt()
+    scales = sizes.where(sizes > 0, torch.inf)
+    scales = scales[:, :, None] * scales[:, None]
+    ridge = _LEAST_VARIANCE * torch.eye(sizes.shape[1]).to(sizes)
+    return torch.linalg.inv(covariances / scales + ridge) / scales
+
+
+def _keeping(noise: Noise, shares: Tensor) -> Noise:
+    return replace(noise, hybrid=noise.hybrid and replace(noise.hybrid, kept=shares.to(noise.a)))
