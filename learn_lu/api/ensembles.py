@@ -24,7 +24,7 @@ from learn_lu.geometry.tensors import Tensors
 from learn_lu.limits import require_memory
 from learn_lu.models.persistence import Persistence
 from learn_lu.reading.axes import find_dim, role_of
-from learn_lu.reading.layout import Edges, Names
+from learn_lu.reading.edges import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
 from learn_lu.reading.steps import time_scale

@@ -20,8 +20,9 @@ from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
 from learn_lu.reading.axes import role_of
 from learn_lu.reading.converting import in_units_of
+from learn_lu.reading.edges import COMPONENTS, Edges
 from learn_lu.reading.faces import Staggering, on_centres, without_faces
-from learn_lu.reading.layout import COMPONENTS, Edges, Layout
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source

@@ -28,7 +28,7 @@ from learn_lu.kernels.devices import choose_device
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY, at_time_of_day
 from learn_lu.reading.axes import find_dim
-from learn_lu.reading.layout import Edges, Names
+from learn_lu.reading.edges import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
 from learn_lu.reading.times import time_of_day

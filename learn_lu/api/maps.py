@@ -23,7 +23,8 @@ from learn_lu.formats.stores import stamp
 from learn_lu.formats.temporary import TemporaryFolder
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.reading.coverage import land_of
-from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.reading.edges import Edges, Names
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.levels import on_shared_levels
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels

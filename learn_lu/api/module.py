@@ -18,7 +18,7 @@ from learn_lu.geometry.maps import can_peek
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
-from learn_lu.reading.layout import Edges, Names
+from learn_lu.reading.edges import Edges, Names
 from learn_lu.steps.applying import layout_of_arrays, time_units_of
 
 _REMEMBERED = ("memory", "last_error")

@@ -19,7 +19,7 @@ from learn_lu.geometry.maps import Map
 from learn_lu.geometry.tensors import Schema, Tensors
 from learn_lu.kernels.devices import choose_device
 from learn_lu.models.base import Model
-from learn_lu.reading.layout import Edges, Names
+from learn_lu.reading.edges import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
 

@@ -17,8 +17,9 @@ from learn_lu.limits import require_memory
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.presets import constrain, draw_modes
 from learn_lu.reading.axes import find_axes
+from learn_lu.reading.edges import Edges, Names
 from learn_lu.reading.faces import on_centres
-from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sentinels import fields_without_sentinels
 from learn_lu.reading.sources import Source

@@ -24,7 +24,7 @@ from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
-from learn_lu.reading.layout import Names
+from learn_lu.reading.edges import Names
 from learn_lu.reading.selection import Level
 from learn_lu.reading.sources import Source
 from learn_lu.reading.steps import time_units

@@ -20,7 +20,7 @@ from learn_lu.formats.daily_cycle import daily_cycle_of
 from learn_lu.limits import require_memory
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import DAY, at_time_of_day
-from learn_lu.reading.layout import Edges
+from learn_lu.reading.edges import Edges
 from learn_lu.steps.applying import layout_of_arrays
 from learn_lu.steps.noise import perturbation_from
 

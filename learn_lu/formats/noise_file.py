@@ -26,7 +26,8 @@ from learn_lu.noise.network import Network
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
 from learn_lu.reading.axes import role_of
-from learn_lu.reading.layout import COMPONENTS, Edges, Layout
+from learn_lu.reading.edges import COMPONENTS, Edges
+from learn_lu.reading.layout import Layout
 
 Module = TypeVar("Module", bound=torch.nn.Module)
 #: Each one's dimensions, its meaning and its least value.

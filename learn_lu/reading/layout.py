@@ -1,8 +1,9 @@
 """The caller's coordinates ↔ the grid and tensors that the numerics use."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,52 +18,16 @@ from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.levels import Levels, grids_with
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.geometry.tensors import NAMED_TYPES, Field, Schema
+from learn_lu.reading import turning
 from learn_lu.reading.axes import CELL_AREA, find_axes
 from learn_lu.reading.axis_grids import grid_along_axes, orderings_of
 from learn_lu.reading.cells import CELL_SIZES, area_coordinate, located, same_points
+from learn_lu.reading.edges import COMPONENTS, Edges
 from learn_lu.reading.filling import fill_gaps
 from learn_lu.reading.model_grids import curvilinear_grid
 from learn_lu.reading.spacing import Ordering
-from learn_lu.reading.vectors import frame_of, stated_frame
 from learn_lu.reading.vertical import Vertical
 from learn_lu.units import equivalent, stated
-
-COMPONENTS = ("x", "y", "z")
-_KINDS = ("periodic", "wall", "open")
-Names = str | Iterable[str] | None
-
-
-@dataclass(frozen=True)
-class Edges:
-    """The axes that the user has called periodic, walled or open."""
-
-    periodic: Names = None
-    walls: Names = None
-    open_edges: Names = None
-
-    def kinds(self, dims: Sequence[str], stored: str | None) -> list[str | None]:
-        """For each of `dims`, x first: what was said of it, or else what a file `stored`."""
-        known = [{dim, letter} for dim, letter in zip(dims, COMPONENTS, strict=False)]
-        for names, more in zip(known, ({"lon", "longitude"}, {"lat", "latitude"}), strict=False):
-            names |= more
-        kinds: list[str | None] = [None] * len(dims)
-        if stored and self.periodic is None and len(stored.split()) == len(dims):
-            kinds = [kind if kind in _KINDS else None for kind in stored.split()]
-        said = set()
-        options = (("periodic", self.periodic), ("wall", self.walls), ("open", self.open_edges))
-        for kind, given in options:
-            if given is not None and not isinstance(given, Iterable):
-                raise InputError(f"Boundaries are lists of axes, as in ('x', 'y'); got {given!r}.")
-            for name in [given] if isinstance(given, str) else given or ():
-                axis = next((p for p, names in enumerate(known) if name in names), None)
-                if axis is None or axis in said:
-                    raise InputError(
-                        f"{name!r} is given two boundaries, or is none of the axes {list(dims)}. "
-                        "Name each axis at most once in `periodic`, `walls` and `open_edges`."
-                    )
-                said.add(axis)
-                kinds[axis] = kind
-        return kinds
 
 
 @dataclass(frozen=True)
@@ -177,17 +142,7 @@ class Layout:
                 )
         if not isinstance(self.grid, Curvilinear) or self.grid.metric.is_aligned:
             return self
-        frames = {}
-        for field in schema.fields:
-            name = field.names[0]
-            if field.kind.rank:
-                frames[field] = frame_of({name: fields[name] for name in field.names})
-            elif self.grid.north_fold and stated_frame(name, fields[name]) == "grid":
-                raise InputError(
-                    f"{name!r} follows an axis of the grid, so it changes sign at the northern "
-                    "fold. Give it and its partner one type in `tensors` (data.tensors), as in "
-                    "{'u,v': 'vector'}."
-                )
+        frames = turning.frames_on(self.grid, schema, fields)
         east_north = tuple(field for field in frames if frames[field] == "east_north")
         along_grid = tuple(field for field in frames if frames[field] == "grid")
         return replace(self, east_north=east_north, along_grid=along_grid)
@@ -350,17 +305,9 @@ class Layout:
         return self._on_each_level(values, names, self._for_caller)
 
     def _for_caller(self, values: Tensor, names: Sequence[str]) -> Tensor:
-        values, fold = self._turned(values, names, Curvilinear.east_north), self.grid.north_fold
-        if fold is None:
-            return values
-        reversing = {
-            name for field in self.along_grid if field.kind.rank % 2 for name in field.names
-        }
-        signs = values.new_tensor([-1 if name in reversing else 1 for name in names] or 1)
-        if names:
-            values = fold.merged(values, signs[:, None, None])
-        repeated = fold.beyond(values, self.shape[0] - self.grid.shape[0])
-        return torch.cat([values, signs[..., None, None] * repeated], -2)
+        values = self._turned(values, names, Curvilinear.east_north)
+        rows = self.shape[0] - self.grid.shape[0]
+        return turning.past_fold(values, names, self.along_grid, self.grid, rows)
 
     def next_row(self, values: np.ndarray) -> np.ndarray:
         """The row that would follow the caller's last one, past a northern fold."""
@@ -524,9 +471,5 @@ class Layout:
         if not names or not isinstance(self.grid, Curvilinear) or self.grid.metric.is_aligned:
             return values
         displacement = Field(tuple(self.displacement_names), NAMED_TYPES["vector"])
-        rows = values.reshape(-1, *values.shape[-3:]).clone()
-        for field in [displacement] if tuple(names) == displacement.names else self.east_north:
-            if set(field.names) <= set(names):
-                channels = [list(names).index(name) for name in field.names]
-                rows[:, channels] = turn(self.grid, rows[:, channels], field.kind.rank)
-        return rows.view(values.shape)
+        vectors = [displacement] if tuple(names) == displacement.names else self.east_north
+        return turning.turned(values, names, vectors, partial(turn, self.grid))

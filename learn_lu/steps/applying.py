@@ -15,7 +15,8 @@ from learn_lu.formats.daily_cycle import daily_cycle_of
 from learn_lu.formats.noise_channels import surface_fields
 from learn_lu.formats.noise_file import layout_of
 from learn_lu.models.base import Model
-from learn_lu.reading.layout import Edges, Layout, Names
+from learn_lu.reading.edges import Edges, Names
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.own_axes import OwnAxes
 from learn_lu.reading.sources import Source
 from learn_lu.steps.array_model import ArrayModel

@@ -20,7 +20,8 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import Schema, Tensors
 from learn_lu.models.base import Model
 from learn_lu.reading.coverage import Coverage
-from learn_lu.reading.layout import Edges, Layout
+from learn_lu.reading.edges import Edges
+from learn_lu.reading.layout import Layout
 from learn_lu.reading.opening import open_data
 from learn_lu.reading.steps import slack, time_scale, time_units
 from learn_lu.reading.times import elapsed, usual_interval

@@ -10,7 +10,8 @@ import torch
 import learn_lu as lu
 from learn_lu.formats import noise_file
 from learn_lu.models.persistence import Persistence
-from learn_lu.reading.layout import Edges, Layout
+from learn_lu.reading.edges import Edges
+from learn_lu.reading.layout import Layout
 from tests.api import worlds
 from tests.noise.rich import hybrid_noise, rich_noise
 
