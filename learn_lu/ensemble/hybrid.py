@@ -144,15 +144,26 @@ def _remainder(
     source = _less(step.applied(source), excess)
     if not noise.vector:
         source = source + step.applied(step.mean)
-    if hybrid.taken_back is not None or hybrid.kept is not None:
-        rest = None if hybrid.kept is None else _sum(hybrid, source, components, inputs)
-        source = source - hybrid.unwanted(shift, rest, inputs)
+    source = _trimmed(step, shift, source, components)
     if not noise.vector:
         return state + on_water(source + components, layers)
 
     known = list(range(state.shape[1])) if noise.inputs is None else layers.channels(noise.inputs)
     source, flux = _by_field(hybrid, source, components, known, state.shape[1], grid)
     return add_remainder(moved, on_water(source, layers), flux, model, grid)
+
+
+def _trimmed(step: _Step, shift: Tensor, source: Tensor, components: Tensor) -> Tensor:
+    """The `source` less what is unwanted of the whole change, in its waves and in its cells."""
+    hybrid, layers = step.hybrid, step.perturbation.noise.input_layers
+    whole = hybrid.kept is not None or hybrid.limit is not None
+    rest, unwanted = _sum(hybrid, source, components, layers) if whole else None, None
+    if hybrid.taken_back is not None or hybrid.kept is not None:
+        unwanted = hybrid.unwanted(shift, rest, layers)
+    if hybrid.limit is not None and rest is not None:
+        change, limit = shift + rest, layers.grid.broadcast(step.share * hybrid.limit)
+        unwanted = change - _less(change, unwanted).clamp(-limit, limit)
+    return _less(source, unwanted)
 
 
 def _sum(hybrid: Hybrid, source: Tensor, components: Tensor, layers: Layers) -> Tensor:

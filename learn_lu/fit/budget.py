@@ -13,10 +13,8 @@ import torch
 from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.errors import BlowUp
 from learn_lu.fit.checkpoints import once
 from learn_lu.fit.hindcasts import Hindcasts
-from learn_lu.fit.options import Calibration
 from learn_lu.fit.processes import copy_from_first
 from learn_lu.fit.series import evenly, total
 from learn_lu.geometry.channels import on_water
@@ -30,54 +28,20 @@ log = logging.getLogger(__name__)
 # The network reads its own last perturbation, so the input of variance goes with up to the square
 # of the share that is kept. Each round takes that share times a power of the ratio it lacks.
 _POWERS, _RATIOS = [0.6, 0.5, 0.4, 0.3], (0.01, 2.0)
-# Shares above this are not worth a transform in every step.
-_WHOLE = 0.9
-# Forecasts may lose this share of their CRPS, which is about its sampling error.
-_TOLERATED = 0.03
 # In units of a field's variance, the least that a combination of the fields is taken to have.
 _LEAST_VARIANCE = 1e-3
 
 
-@torch.no_grad()
-def with_true_budget(
-    perturbation: Perturbation, validation: Hindcasts, settings: Calibration
-) -> Noise:
-    """The noise with the share of each band to keep, unless that spoils the forecasts.
-
-    Shares that it already has are refined.
-    """
-    noise, hybrid = perturbation.noise, perturbation.noise.hybrid
-    if hybrid is None or not hybrid.corrects or hybrid.network.shape.scales > 1:
-        return noise
-    whole, members = replace(validation, patches=None), settings.validation_members
-    rows = validation.whole_starts(settings.validation_starts)
+def true_shares(perturbation: Perturbation, hindcasts: Hindcasts, forecasts: int) -> Tensor:
+    """(band,): the shares to keep, from so many `forecasts`. They refine any that the noise has."""
 
     def shares(_: object) -> Tensor:
-        found = _shares(perturbation, whole, evenly(whole.starts, len(rows) * members))
+        found = _shares(perturbation, hindcasts, evenly(hindcasts.starts, forecasts))
         # Forecasts part by round-off, and all processes must end with the same noise.
         copy_from_first([found])
         return found
 
-    def crps(noise: Noise) -> float:
-        return float(whole.moments(replace(perturbation, noise=noise), rows, members, 0)[0].mean())
-
-    try:
-        kept = once("the budgets of variance", shares)
-        if kept.min() > _WHOLE:
-            return noise
-        before, after = crps(noise), crps(_keeping(noise, kept))
-    except BlowUp as error:
-        log.warning("A validation forecast failed, so the noise's climate is not tuned. %s", error)
-        return noise
-    log.debug("Keeping %s of each band takes the CRPS from %.4f to %.4f", kept, before, after)
-    if after > (1 + _TOLERATED) * before:
-        log.warning(
-            "The true budget of variance would raise the validation CRPS by %.0f%%, so the noise's "
-            "climate is not tuned. Check a long run with evaluate(climate=True).",
-            100 * (after / before - 1),
-        )
-        return noise
-    return _keeping(noise, kept)
+    return once("the budgets of variance", shares)
 
 
 def _shares(perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray) -> Tensor:
@@ -90,7 +54,7 @@ def _shares(perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray) 
     if noise.hybrid is not None and noise.hybrid.kept is not None:
         kept, powers = noise.hybrid.kept.double(), _POWERS[-2:]
     for power in powers:
-        acting = replace(perturbation, noise=_keeping(noise, kept))
+        acting = replace(perturbation, noise=keeping(noise, kept))
         found = _budget(_forecast_products(acting, hindcasts, rows), weights)
         inputs, variances = wanted / found
         # No band is left with less variance than the errors have.
@@ -150,5 +114,5 @@ def _weights(covariances: Tensor) -> Tensor:
     return torch.linalg.inv(covariances / scales + ridge) / scales
 
 
-def _keeping(noise: Noise, shares: Tensor) -> Noise:
+def keeping(noise: Noise, shares: Tensor) -> Noise:
     return replace(noise, hybrid=noise.hybrid and replace(noise.hybrid, kept=shares.to(noise.a)))

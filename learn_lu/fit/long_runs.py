@@ -1,84 +1,85 @@
-"""Keep the local network's perturbations from growing in runs far longer than its training's.
+"""Fit the local network for runs far longer than its training's.
 
-It multiplies its inputs, so at a sharp front it can feed the front that it reads. Short roll-outs
-do not show that. A bound on its hidden fields stops it, at some cost in skill. The bound comes
-after the training, because a network that is trained under one learns to work round it.
+It multiplies its inputs, so at a sharp front it can feed the front that it reads, until the model
+blows up. Short roll-outs do not show that. So its perturbation is limited, in each cell, to the
+size of the true errors' peaks. Then each band is cut to the true budget of variance.
 """
 
-import copy
 import logging
-import math
 from dataclasses import replace
 
 import torch
 
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp
-from learn_lu.fit.budget import with_true_budget
+from learn_lu.fit.budget import keeping, true_shares
 from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.options import Calibration
-from learn_lu.fit.series import evenly
-from learn_lu.noise.memory import GaussianDraws
+from learn_lu.fit.series import sample_rows
+from learn_lu.geometry.layers import Layers
 from learn_lu.noise.noise import Noise
 
 log = logging.getLogger(__name__)
-_EARLY, _LATE = [4, 6, 8, 10], [50, 60, 70, 80]
-_STARTS, _MEMBERS = 4, 2
-_BOUNDS = (6, 5, 4, 3)
-# The growth that is tolerated, and the factor by which a tighter bound must cut it to be taken.
-_TOLERATED, _WORTHWHILE = 1.1, 1.05
-
-
-def steadied(perturbation: Perturbation, validation: Hindcasts, settings: Calibration) -> Noise:
-    """With the true budget, and the loosest bound under which the perturbations stop growing."""
-    noise, hybrid = perturbation.noise, perturbation.noise.hybrid
-    if hybrid is None or hybrid.network.shape.scales > 1:
-        return noise
-    loosest = replace(perturbation, noise=_with_bound(noise, _BOUNDS[0]))
-    noise = with_true_budget(loosest, validation, settings)
-    # An archive's forecasts end too soon to run freely.
-    if validation.pairs.forcing is not None:
-        return noise
-    growths = {}
-    for bound in _BOUNDS:
-        growths[bound] = _growth(replace(perturbation, noise=_with_bound(noise, bound)), validation)
-        log.debug("With the bound %d, perturbations grow %.2f-fold", bound, growths[bound])
-        if growths[bound] <= _TOLERATED:
-            break
-    least = min(growths.values())
-    if math.isinf(least):
-        log.warning("Runs of %d intervals with this noise blew up. Check long ones.", _LATE[-1])
-    return _with_bound(noise, next(x for x in growths if growths[x] <= _WORTHWHILE * least))
-
-
-def steadied_like(noise: Noise, steady: Noise) -> Noise:
-    """With the bound and the kept shares of another hybrid."""
-    assert noise.hybrid is not None
-    assert steady.hybrid is not None
-    noise = replace(noise, hybrid=replace(noise.hybrid, kept=steady.hybrid.kept))
-    return _with_bound(noise, steady.hybrid.network.shape.largest_hidden)
-
-
-def _with_bound(noise: Noise, bound: int) -> Noise:
-    assert noise.hybrid is not None
-    network = copy.deepcopy(noise.hybrid.network)
-    network.shape = replace(network.shape, largest_hidden=bound)
-    return replace(noise, hybrid=replace(noise.hybrid, network=network))
+# Forecasts may lose this share of their CRPS to each step, which is about its sampling error.
+_TOLERATED = 0.03
+# Shares above this are not worth a transform in every step.
+_WHOLE = 0.9
 
 
 @torch.no_grad()
-def _growth(perturbation: Perturbation, validation: Hindcasts) -> float:
-    """The perturbations' size late in free runs, as a multiple of their size early on."""
-    hybrid, grid = perturbation.noise.hybrid, perturbation.noise.grid
-    assert hybrid is not None
-    forecaster = replace(validation.forecaster, perturbation=perturbation)
-    rows, unit = evenly(validation.starts, _STARTS), grid.broadcast(hybrid.network.error_scale)
-    start = validation.pairs.members(rows, _MEMBERS, forecaster.interval)
-    draws = GaussianDraws.seeded(0, rows.tolist(), _MEMBERS, start.state.device)
+def steadied(perturbation: Perturbation, validation: Hindcasts, settings: Calibration) -> Noise:
+    """With a limit and the kept shares, as far as forecasts allow. Earlier shares are refined."""
+    noise, hybrid = perturbation.noise, perturbation.noise.hybrid
+    if hybrid is None or not hybrid.corrects or hybrid.network.shape.scales > 1:
+        return noise
+    whole, members = replace(validation, patches=None), settings.validation_members
+    rows = validation.whole_starts(settings.validation_starts)
+
+    def crps(noise: Noise) -> float:
+        return float(whole.moments(replace(perturbation, noise=noise), rows, members, 0)[0].mean())
+
+    # A baseline's long runs are nobody's result.
+    level = logging.WARNING if noise.vector else logging.DEBUG
     try:
-        found = [members.last_error for members in forecaster.run(start, draws, _EARLY + _LATE)]
-    except BlowUp:
-        return math.inf
-    sizes = [(x / unit).square().mean() for x in found if x is not None]
-    early, late = torch.stack(sizes).view(2, -1).sum(1)
-    return float((late / early).sqrt().nan_to_num(1))
+        if hybrid.limit is None:
+            peaks = _peaks(whole)
+            usual, most = (
+                replace(noise, hybrid=replace(hybrid, limit=x))
+                for x in (peaks.median(0).values, peaks.amax(0))
+            )
+            # Errors that come in rare bursts need the looser limit.
+            noise = usual if crps(usual) <= (1 + _TOLERATED) * crps(most) else most
+        kept = true_shares(replace(perturbation, noise=noise), whole, len(rows) * members)
+        if kept.min() > _WHOLE:
+            return noise
+        cut = keeping(noise, kept)
+        loss = crps(cut) / crps(noise) - 1
+    except BlowUp as error:
+        log.log(level, "A validation forecast failed, so the climate is not tuned. %s", error)
+        return noise
+    log.debug("Keeping %s of each band changes the CRPS by %.1f%%", kept, 100 * loss)
+    if loss <= _TOLERATED:
+        return cut
+    log.log(
+        level,
+        "The true budget of variance would raise the validation CRPS by %.0f%%, so the climate is "
+        "not tuned. Check a long run with evaluate(climate=True).",
+        100 * loss,
+    )
+    return noise
+
+
+def steadied_like(noise: Noise, steady: Noise) -> Noise:
+    """With the limit and the kept shares of another hybrid."""
+    assert noise.hybrid is not None
+    assert steady.hybrid is not None
+    hybrid = replace(noise.hybrid, limit=steady.hybrid.limit, kept=steady.hybrid.kept)
+    return replace(noise, hybrid=hybrid)
+
+
+def _peaks(hindcasts: Hindcasts) -> torch.Tensor:
+    """(pair, channel): the largest error on the water, in a sample of the pairs."""
+    pairs, grid = hindcasts.pairs, hindcasts.forecaster.grid
+    rows = sample_rows(len(pairs.truth), 64, grid.mask.size)
+    errors = (pairs.errors()[some] * Layers.of(grid).wet for some in rows[:, None])
+    return torch.cat([x.abs().amax(grid.dims) for x in errors])

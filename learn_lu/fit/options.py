@@ -173,13 +173,13 @@ def _hybrid_sizes(options: NoiseOptions, pairs: int, cells: int) -> Sizes:
     """So many passes over the pairs, unless a large grid makes that too much work."""
     tuning, local = options.calibration, options.network.scales == 1
     # The local network is cheap, and gains more from many small steps than from few large ones.
-    cheaper = 3 if local else 1
-    batch = options.network.batch or _clipped(min(12_000 / cheaper / cells, pairs / 30), 1, 16)
+    per_batch, passes, cheaper = (4000, 18, 5) if local else (12_000, 12, 1)
+    batch = options.network.batch or _clipped(min(per_batch / cells, pairs / 30), 1, 16)
     starts = tuning.starts or _clipped(min(4000 / cells, pairs / 60), 1, 8)
     states = starts * tuning.members * (tuning.leads + 1) / 2
-    steps = min(12 * pairs / batch, cheaper * 1.6e7 / (batch * cells + _OVERHEAD))
+    steps = min(passes * pairs / batch, cheaper * 1.6e7 / (batch * cells + _OVERHEAD))
     work = states * cells + tuning.leads * _OVERHEAD
-    roll_outs = min(12 * pairs / states, cheaper * 2e7 / work)
+    roll_outs = min(passes * pairs / states, cheaper * 2e7 / work)
     held = tuning.validation_leads * tuning.validation_members * (cells + 1000)
     return (
         {"steps": _clipped(steps, 400, cheaper * 4000), "batch": batch},

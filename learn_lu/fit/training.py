@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from learn_lu.ensemble.perturbations import Perturbation, Sppt
 from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.fit.budget import with_true_budget
 from learn_lu.fit.calibration import calibrate, tune_amplitude
 from learn_lu.fit.descent import Progress, no_progress
 from learn_lu.fit.drift import error_size, flow_misfits, new_network, train_drift
@@ -125,7 +124,7 @@ class Trainer:
         noise = with_coherence(action(noise), held, options.calibration)
         if noise.hybrid is not None:
             noise = with_diffusion(action(noise), held, options.calibration)
-            noise = with_true_budget(action(noise), held, options.calibration)
+            noise = steadied(action(noise), held, options.calibration)
         return replace(fit, noise=noise), tuning.amplitude
 
     def learn_sppt(self, options: NoiseOptions) -> tuple[Noise, float]:
@@ -322,7 +321,7 @@ class Trainer:
         if options.calibration.steps is not None:
             return sized
         # Such a model's calls are dear, and each roll-out makes twice as many.
-        steps = (sized.calibration.steps or 0) // 2
+        steps = (sized.calibration.steps or 0) // (3 if options.network.scales == 1 else 2)
         return replace(sized, calibration=replace(sized.calibration, steps=steps))
 
     def _never_negative(self) -> tuple[int, ...]:

@@ -34,6 +34,7 @@ Module = TypeVar("Module", bound=torch.nn.Module)
 _REMAINDER_TABLES = {
     "taken_back": (("conserved", "band"), "share of the map's change that is taken back", 0),
     "diffusivity": (("remainder_part",), "diffusivity, in squared cells an interval", 0),
+    "limit": (("remainder_part",), "largest change of a cell in one interval", 0),
     "kept": (("band",), "share of the whole perturbation that is kept", 0),
 }
 _HYBRID_PARTS = (
@@ -288,8 +289,6 @@ def _trained_fields(noise: xr.Dataset) -> set[str]:
 def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
     """Checked against the stored weights, so that a damaged file cannot ask for a huge network."""
     shape = replace(Architecture(**stated), fluxes=tuple(stated["fluxes"]))
-    if type(shape.largest_hidden) is not int or shape.largest_hidden < 1:
-        raise KeyError("its `largest_hidden` is no positive whole number")
     layers = shape.scales + shape.blocks + shape.fine_blocks
     late = data["network_after_stem" if shape.scales == 1 else "network_late_weight"]
     if shape.width != late.shape[0] or layers > len(data.data_vars):

@@ -34,8 +34,6 @@ class Architecture:
     reads_last_error: bool
     #: One for each level.
     maps: int = 1
-    #: The bound on what the local network's heads read. `fit.long_runs` tightens it.
-    largest_hidden: int = 30
 
     @property
     def fields(self) -> int:

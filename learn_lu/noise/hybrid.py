@@ -43,6 +43,8 @@ class Hybrid:
     #: (band,): the share of the whole perturbation that is kept. Fields and levels share it,
     #: because shares that differ upset the balances between them.
     kept: Tensor | None = None
+    #: (field,): the largest change of a cell in one interval, before the balance.
+    limit: Tensor | None = None
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
     latent_correlation_time: float = 0.0

@@ -25,6 +25,8 @@ from learn_lu.noise.network import derivatives, place
 
 # The channels of `place`, and the flags for a missing change and a missing last error.
 _PLACE, _FLAGS = 3, 2
+# The bound on what the heads read.
+_LARGEST_HIDDEN = 30
 
 
 class LocalNetwork(HybridNetwork):
@@ -67,7 +69,7 @@ class LocalNetwork(HybridNetwork):
         inputs = self._features(state, change, last_error, grid)
         inputs += [x.expand(len(state), -1, *grid.shape) for x in context]
         hidden, out = self.before.stage(
-            centre, unit, (LARGEST_INPUT, self.shape.largest_hidden), grid
+            centre, unit, (LARGEST_INPUT, _LARGEST_HIDDEN), grid
         ).with_hidden(inputs)
         return Hidden([hidden], out, out)
 
@@ -80,7 +82,7 @@ class LocalNetwork(HybridNetwork):
         stage = self.after.stage(
             0 * self.error_scale,
             self.error_scale,
-            (LARGEST_OUTPUT, self.shape.largest_hidden),
+            (LARGEST_OUTPUT, _LARGEST_HIDDEN),
             grid,
         )
         units = functional.pad(self._component_scale(grid), (0, self.shape.fields), value=1.0)

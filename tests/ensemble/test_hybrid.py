@@ -179,7 +179,7 @@ def test_each_band_of_the_whole_perturbation_is_cut_to_its_kept_share(kind):
     back = kept.flip(0)[None] if kind == "density" else None
     whole, cut = (
         perturbed(
-            replace(noise, hybrid=replace(noise.hybrid, taken_back=back, kept=x)),
+            replace(noise, hybrid=replace(noise.hybrid, taken_back=back, kept=x, limit=None)),
             model,
             Members(state),
         ).state
@@ -190,6 +190,21 @@ def test_each_band_of_the_whole_perturbation_is_cut_to_its_kept_share(kind):
     shares = np.where(k > 0, kept.numpy()[(2 * np.log2(k.clip(1)) + 1e-6).astype(int)], 1)
     expected = np.fft.ifft2(np.fft.fft2(whole - state) * shares).real
     np.testing.assert_allclose(cut - state, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.025])
+def test_no_cell_changes_by_more_than_the_limit_but_to_keep_a_total(dt):
+    model, state = Persistence({"f": "scalar", "h": "density"}), 1 + random(1, 2, 16, 16)
+    noise = hybrid_noise(GRID, model, state, scales=1, cut=True)
+    free, limited = (
+        perturbed(replace(noise, hybrid=x), model, Members(state), dt).state[0] - state[0]
+        for x in (replace(noise.hybrid, limit=None), noise.hybrid)
+    )
+    limit = 0.02 * dt / noise.interval
+    assert 0.05 < (free.abs() > limit).double().mean() < 0.95
+    torch.testing.assert_close(limited[0], free[0].clamp(-limit, limit))
+    torch.testing.assert_close(limited[1], free[1].clamp(-limit, limit), rtol=0, atol=0.2 * limit)
+    assert limited[1].mean().abs() < 1e-15
 
 
 @pytest.mark.parametrize(

@@ -36,12 +36,13 @@ def test_every_ingredient_survives_the_file(tmp_path, swept):
     assert again.swept == swept
 
 
-def test_the_kept_shares_survive_the_file(tmp_path):
+def test_the_kept_shares_and_the_limit_survive_the_file(tmp_path):
     state = LAYOUT.read(FIELDS, list(TENSORS), {"member": 2}, float)[:1]
     noise = hybrid_noise(LAYOUT.grid, Persistence(TENSORS), state, cut=True)
     noise_file.encode(noise, LAYOUT, "s", inputs=list(TENSORS)).save(tmp_path / "noise.nc")
     again = noise_file.decode(lu.load_noise(tmp_path / "noise.nc"), LAYOUT, list(TENSORS))
     assert torch.equal(again.hybrid.kept, noise.hybrid.kept)
+    assert torch.equal(again.hybrid.limit, noise.hybrid.limit)
 
 
 def test_any_netcdf_library_can_read_it(tmp_path):

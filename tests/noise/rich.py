@@ -46,5 +46,6 @@ def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0, scal
     sizes = torch.full((len(fluxes), plain.tail.amplitude.shape[1]), 1e-3, dtype=torch.float64)
     tail = Tail(sizes, 100 * interval * sizes, grid.wet.expand(len(fluxes), *grid.shape))
     kept = torch.rand(sizes.shape[1]).double() if cut else None
-    hybrid = Hybrid(network, squarings=squarings, tail=tail, kept=kept)
+    limit = torch.full((len(fluxes),), 0.02).double() if cut else None
+    hybrid = Hybrid(network, squarings=squarings, tail=tail, kept=kept, limit=limit)
     return replace(plain, network=None, hybrid=hybrid)
