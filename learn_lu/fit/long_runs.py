@@ -43,12 +43,13 @@ def steadied(perturbation: Perturbation, validation: Hindcasts, settings: Calibr
     try:
         if hybrid.limit is None:
             peaks = _peaks(whole)
-            usual, most = (
+            noise, looser = (
                 replace(noise, hybrid=replace(hybrid, limit=x))
                 for x in (peaks.median(0).values, peaks.amax(0))
             )
             # Errors that come in rare bursts need the looser limit.
-            noise = usual if crps(usual) <= (1 + _TOLERATED) * crps(most) else most
+            if crps(noise) > (1 + _TOLERATED) * crps(looser):
+                noise = looser
         kept = true_shares(replace(perturbation, noise=noise), whole, len(rows) * members)
         if kept.min() > _WHOLE:
             return noise
