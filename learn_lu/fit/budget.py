@@ -51,11 +51,14 @@ def _shares(perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray) 
     truth = total(_products(pairs.truth[some], pairs.errors()[some], noise) for some in times)
     weights = _weights(truth[0])
     wanted, kept, powers = _budget(truth, weights), truth.new_ones(len(weights)), _POWERS
+    spin_up = 0
     if noise.hybrid is not None and noise.hybrid.kept is not None:
         kept, powers = noise.hybrid.kept.double(), _POWERS[-2:]
+        # Members feed more once they have forgotten their true start. An archive ends too soon.
+        spin_up = hindcasts.leads * (pairs.forcing is None)
     for power in powers:
         acting = replace(perturbation, noise=keeping(noise, kept))
-        found = _budget(_forecast_products(acting, hindcasts, rows), weights)
+        found = _budget(_forecast_products(acting, hindcasts, rows, spin_up), weights)
         inputs, variances = wanted / found
         # No band is left with less variance than the errors have.
         ratios = inputs.maximum(variances.sqrt()).nan_to_num(1).clamp(*_RATIOS)
@@ -65,13 +68,13 @@ def _shares(perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray) 
 
 
 def _forecast_products(
-    perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray
+    perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray, spin_up: int
 ) -> Tensor:
     forecaster, pairs = replace(hindcasts.forecaster, perturbation=perturbation), hindcasts.pairs
     start = pairs.members(rows, 1, forecaster.interval)
     draws = GaussianDraws.seeded(0, rows.tolist(), 1, start.state.device)
     forcing = None if pairs.forcing is None else pairs.forcing[rows]
-    run = forecaster.run(start, draws, range(1, hindcasts.leads + 1), forcing)
+    run = forecaster.run(start, draws, range(spin_up + 1, spin_up + hindcasts.leads + 1), forcing)
     return total(
         _products(members.state, members.last_error, perturbation.noise)
         for members in run
