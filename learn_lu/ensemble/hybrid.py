@@ -161,7 +161,7 @@ def _trimmed(step: _Step, shift: Tensor, source: Tensor, components: Tensor) -> 
     if hybrid.taken_back is not None or hybrid.kept is not None:
         unwanted = hybrid.unwanted(shift, rest, layers)
     if hybrid.limit is not None and rest is not None:
-        change, limit = shift + rest, layers.grid.broadcast(step.share * hybrid.limit)
+        change, limit = shift + rest, layers.grid.broadcast(_times(step.share, hybrid.limit))
         unwanted = change - _less(change, unwanted).clamp(-limit, limit)
     return _less(source, unwanted)
 

@@ -61,7 +61,8 @@ class Fourier(Basis):
         if not self.grid.is_plain_box:
             return super().filtered(*terms)
         # All cells weigh alike, so every factor joins the gains, and the waves are read only once.
-        scale, pairs = self._to_waves * self._to_field / self.grid.mask.size, None
+        cells, pairs = self.grid.mask.size, None
+        scale = self.grid.cached("there and back", lambda: self._to_waves * self._to_field / cells)
         for fields, gains in terms:
             waves = self._forward(self._embed(fields, None))
             pairs = (

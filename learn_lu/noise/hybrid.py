@@ -4,6 +4,7 @@ With levels, each level of a field counts as a field here.
 """
 
 import copy
+import dataclasses
 import math
 from dataclasses import dataclass, replace
 
@@ -53,6 +54,9 @@ class Hybrid:
     without_change: float = 1.0
     #: Whether the network's drifts act, or its gains alone.
     drifts: bool = True
+    _shares: list[tuple[Tensor, Tensor]] = dataclasses.field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
 
     def sizes(self, grid: Grid) -> list[int]:
         """How many random numbers a member needs for the tail, and for the hidden layers."""
@@ -96,19 +100,25 @@ class Hybrid:
 
         Both are (batch, field, *space). The rest counts only with `kept`, which spares the mean.
         """
-        grid, basis = layers.grid, basis_of(layers.grid)
-        shares = shift.new_zeros(shift.shape[1], *basis.shape)
-        if self.taken_back is not None:
-            by_band = placed(self.taken_back[None], self.conserved, len(shares), grid)[0]
-            shares = by_band.index_select(1, bands(grid).flatten()).view_as(shares)
-        terms = []
+        of_shift, of_rest = self._unwanted_shares(layers.grid)
+        terms = [(on_water(shift, layers), of_shift)] if self.moves else []
         if self.kept is not None and rest is not None:
-            lost = (1 - self.kept)[bands(grid)] * (basis.wavenumber > 0)
-            shares = shares + lost * (1 - shares)
-            terms.append((on_water(rest, layers), lost))
-        if self.moves:
-            terms.append((on_water(shift, layers), shares))
-        return basis.filtered(*terms)
+            terms.append((on_water(rest, layers), of_rest))
+        return basis_of(layers.grid).filtered(*terms)
+
+    def _unwanted_shares(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        """Of each wave: (field, *waves) of the shift, and (*waves) of the rest."""
+        if not self._shares:
+            with torch.inference_mode(False):
+                fields, waves = len(self.network.error_scale), basis_of(grid).wavenumber
+                back, lost = waves.new_zeros(fields, *waves.shape), torch.zeros_like(waves)
+                if self.taken_back is not None:
+                    back = placed(self.taken_back[None], self.conserved, fields, grid)[0]
+                    back = back[:, bands(grid)]
+                if self.kept is not None:
+                    lost = (1 - self.kept)[bands(grid)] * (waves > 0)
+                self._shares.append((back + lost * (1 - back), lost))
+        return self._shares[0]
 
     def diffusion(self, fields: Tensor, layers: Layers) -> Tensor:
         """Its change over one interval. The climate's own short waves, as of mountains, stay."""
