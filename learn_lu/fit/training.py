@@ -124,6 +124,8 @@ class Trainer:
         noise = with_coherence(action(noise), held, options.calibration)
         if noise.hybrid is not None:
             noise = with_diffusion(action(noise), held, options.calibration)
+        # The budget would undo an amplitude that the user has chosen.
+        if options.amplitude == "auto":
             noise = steadied(action(noise), held, options.calibration)
         return replace(fit, noise=noise), tuning.amplitude
 

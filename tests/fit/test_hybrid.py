@@ -167,3 +167,13 @@ def test_two_periods_as_one_keep_their_rows_and_their_border():
     both = Series.of(F[:5]).then(Series.of(F[5:9]))
     assert torch.equal(both[[7, 1, 8, 0, 5]], F[[7, 1, 8, 0, 5]])
     assert np.flatnonzero(~both.follows).tolist() == [0, 5]
+
+
+def test_the_budget_does_not_undo_an_amplitude_that_the_user_has_chosen():
+    truth, local = F + 0.1 * normal(*F.shape, seed=3), replace(OPTIONS.network, scales=1, steps=0)
+    usual, doubled = (
+        learnt(truth, NO_MAPS, replace(OPTIONS, network=local, amplitude=size))[0].noise.hybrid
+        for size in (1.0, 2.0)
+    )
+    torch.testing.assert_close(doubled.tail.amplitude, 2 * usual.tail.amplitude)
+    torch.testing.assert_close(doubled.kept, usual.kept)
