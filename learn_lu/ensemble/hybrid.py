@@ -1,12 +1,14 @@
 """One step of the hybrid noise: the map moves the fields, and the remainder corrects them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from learn_lu.ensemble import fused
+from learn_lu.ensemble.exchange import Inputs, Outcome
 from learn_lu.ensemble.perturbations import Perturbation, Transport
 from learn_lu.ensemble.remainder import add_remainder
 from learn_lu.geometry.channels import on_water, placed, taken
@@ -22,26 +24,6 @@ from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.noise import Noise
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """What the network reads. All but the clock are (member, channel, *space)."""
-
-    state: Tensor
-    #: The model's change, and its last error, each over one interval. Zero where unknown.
-    change: Tensor
-    last_error: Tensor
-    clock: Tensor | None
-
-
-@dataclass(frozen=True)
-class Outcome:
-    #: After the map, and after the remainder too.
-    moved: Tensor
-    state: Tensor
-    #: (member, axis, *space), if there is a map.
-    displacement: Tensor | None
-
-
 def hybrid_step(
     perturbation: Perturbation, given: Inputs, memory: Tensor | None, dt: float, centre: int = 0
 ) -> Outcome:
@@ -52,19 +34,37 @@ def hybrid_step(
     """
     noise, hybrid = perturbation.noise, perturbation.noise.hybrid
     assert hybrid is not None
-    network, layers = hybrid.network, noise.input_layers
-    last_error = _times(network.shape.reads_last_error, noise.seen(given.last_error))
-    change = _times(network.shape.reads_change, noise.seen(given.change))
+    last_error = _times(hybrid.network.shape.reads_last_error, noise.seen(given.last_error))
+    change = _times(hybrid.network.shape.reads_change, noise.seen(given.change))
+    given = replace(given, change=change, last_error=last_error)
+    if memory is not None:
+        memory = _widened(memory, hybrid, last_error, change)
+    if memory is None or centre or not fused.serves(perturbation, given, memory):
+        return _in_parts(perturbation, given, memory, dt, centre)
+    outcome, done = fused.step(perturbation, given, memory, dt)
+    if not done.all():
+        others = _in_parts(perturbation, given.rows(~done), memory[~done], dt, centre)
+        for name, values in vars(others).items():
+            getattr(outcome, name)[~done] = values
+    return outcome
+
+
+def _in_parts(
+    perturbation: Perturbation, given: Inputs, memory: Tensor | None, dt: float, centre: int
+) -> Outcome:
+    """The step itself. The change and the last error have only the channels that are read."""
+    noise, hybrid = perturbation.noise, perturbation.noise.hybrid
+    assert hybrid is not None
     mean = noise.increment(None, given.state, noise.interval, given.clock)
     waves, latents = None, None
     if memory is None:
         random = torch.zeros_like(mean)
     else:
-        memory = _widened(memory, hybrid, last_error, change)
         own, waves, latents = memory.split([noise.linear_size, *hybrid.sizes(noise.grid)], 1)
         random, latents = noise.random(own, noise.interval), hybrid.latent_amplitude * latents
-    state, change, last_error = map(layers.extended, (noise.seen(given.state), change, last_error))
-    hidden = network(state, change, last_error, latents, noise.grid)
+    read = noise.seen(given.state), given.change, given.last_error
+    state, change, last_error = map(noise.input_layers.extended, read)
+    hidden = hybrid.network(state, change, last_error, latents, noise.grid)
 
     step = _Step(perturbation, hybrid, given.state, dt, centre, mean, random)
     moved, carried, d = given.state, last_error, None

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from learn_lu.ensemble.hybrid import Inputs, centred, hybrid_step
+from learn_lu.ensemble.exchange import Inputs
+from learn_lu.ensemble.hybrid import centred, hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp, InputError, locating_errors
 from learn_lu.geometry.channels import on_water

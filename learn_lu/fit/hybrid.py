@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learn_lu.ensemble.hybrid import Inputs, Outcome, hybrid_step
+from learn_lu.ensemble.exchange import Inputs, Outcome
+from learn_lu.ensemble.hybrid import hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.remainder import conserved_fields
 from learn_lu.fit.drift import error_size, standardise

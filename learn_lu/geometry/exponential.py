@@ -9,8 +9,8 @@ from learn_lu.geometry.layers import level_by_level
 from learn_lu.geometry.maps import LEAST_VOLUME, Map
 from learn_lu.kernels.backend import needs_gradient
 
-# While |∇d| is below this, det(I + ∇d) is at least 1/4, and that of two such maps 1/16.
-_LARGEST_STRAIN = 0.7
+#: While |∇d| is below this, det(I + ∇d) is at least 1/4, and that of two such maps 1/16.
+LARGEST_STRAIN = 0.7
 
 
 @level_by_level
@@ -43,7 +43,7 @@ def _squared_strain(jacobian: Tensor) -> Tensor:
 
 
 def _safe_share(squared_strain: Tensor) -> Tensor:
-    return (squared_strain / _LARGEST_STRAIN**2).clamp(min=1).rsqrt()
+    return (squared_strain / LARGEST_STRAIN**2).clamp(min=1).rsqrt()
 
 
 def _unfolding_share(d: Tensor, grid: Grid) -> Tensor:

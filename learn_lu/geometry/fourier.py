@@ -38,7 +38,8 @@ class Fourier(Basis):
         # These tables also make the transforms orthonormal, which saves a pass over the fields.
         cells = self.height / math.sqrt(math.prod(self._sizes))
         to_field = np.where(single, 1, math.sqrt(0.5)) * cells
-        self._to_field = self._doubled(np.broadcast_to(to_field, self.shape[:-1]))
+        #: From coefficients to what the inverse FFT takes.
+        self.factors = self._doubled(np.broadcast_to(to_field, self.shape[:-1]))
         self._to_waves = self._doubled(np.where(single, 1, math.sqrt(2)) * cells)
         self._frame = self._doubled(_frame(seen))
         self._single = single
@@ -50,8 +51,7 @@ class Fourier(Basis):
         return self._forward(self._embed(fields * self.grid.weights, None)) * self._to_waves
 
     def synthesise_vector(self, coefficients: Tensor, gains: Tensor | None = None) -> Tensor:
-        mix = self.grid.cached("to vector", lambda: self._frame * self._to_field)
-        return self._restrict(self._inverse(coefficients, gains, mix), self._signs)
+        return self._restrict(self._inverse(coefficients, gains, self.vector_factors), self._signs)
 
     def analyse_vector(self, vectors: Tensor) -> Tensor:
         mix = self.grid.cached("from vector", lambda: self._frame * self._to_waves)
@@ -62,7 +62,7 @@ class Fourier(Basis):
             return super().filtered(*terms)
         # All cells weigh alike, so every factor joins the gains, and the waves are read only once.
         cells, pairs = self.grid.mask.size, None
-        scale = self.grid.cached("there and back", lambda: self._to_waves * self._to_field / cells)
+        scale = self.grid.cached("there and back", lambda: self._to_waves * self.factors / cells)
         for fields, gains in terms:
             waves = self._forward(self._embed(fields, None))
             pairs = (
@@ -70,6 +70,11 @@ class Fourier(Basis):
             )
         assert pairs is not None
         return self._restrict(self._fields(pairs), None)
+
+    @property
+    def vector_factors(self) -> Tensor:
+        """(axis, part, *shape): `factors` for vectors, which mix their parts."""
+        return self.grid.cached("to vector", lambda: self._frame * self.factors)
 
     @property
     def _signs(self) -> Tensor:
@@ -82,7 +87,7 @@ class Fourier(Basis):
 
     def _spectrum(self, pairs: Tensor, gains: Tensor | None, mix: Tensor | None) -> Tensor:
         if mix is None:
-            return pairs * (self._to_field if gains is None else gains * self._to_field)
+            return pairs * (self.factors if gains is None else gains * self.factors)
         return _mix(mix if gains is None else mix * gains, pairs)
 
     @cached_property
@@ -103,7 +108,7 @@ class Fourier(Basis):
 
     def _inverse(self, pairs: Tensor, gains: Tensor | None, mix: Tensor | None) -> Tensor:
         """The fields of coefficients, which are vectors' if there is a `mix` of their parts."""
-        matrix = self._to_field[None, None] if mix is None else mix
+        matrix = self.factors[None, None] if mix is None else mix
         rows = (len(matrix), *self.shape) if mix is not None else self.shape
         rows = rows if gains is None else gains.shape
         if gpu.serves(pairs, matrix) and pairs.shape[-len(rows) :] == rows:

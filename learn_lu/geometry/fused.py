@@ -13,7 +13,8 @@ from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Difference, Grid
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.kernels import geometry as kernels
-from learn_lu.kernels.geometry import Record, Reference
+from learn_lu.kernels.geometry import Reference
+from learn_lu.kernels.native import Record
 from learn_lu.kernels.stencil import HALO
 
 
@@ -70,14 +71,19 @@ def changed_density(
 ) -> Tensor | None:
     if density.shape != change.shape or not grid.fuses(density, change):
         return None
+    record = basins(grid, least_share)
+    return kernels.changed_density(reference, density, change, record, grid.mask.size)
 
-    def basins() -> Record:
+
+def basins(grid: Grid, least_share: float) -> Record:
+    """The `Basins` of balance.cpp."""
+
+    def build() -> Record:
         coast = Coast.of(grid)
         tables = grid.wet, grid.weights, coast.sealed, coast.labels if grid.has_land else None
         return *map(_own, tables), grid.mask.size, coast.count, least_share
 
-    record = grid.cached(changed_density, basins)
-    return kernels.changed_density(reference, density, change, record, grid.mask.size)
+    return grid.cached((basins, least_share), build)
 
 
 def _slopes_for(vectors: Tensor, grid: Grid) -> Record | None:

@@ -15,6 +15,9 @@ from learn_lu.geometry.maps import FAR, GAUSS_POINTS, LEAST_VOLUME, NEAR, Map, c
 from learn_lu.geometry.tensors import DENSITY, Schema, TensorType, join
 from learn_lu.kernels import backend, densities, gpu
 
+#: No density falls below this share of its least value, which no unfolded map could do.
+LEAST_SHARE = LEAST_VOLUME / 2
+
 
 def pullback(
     state: Tensor, displacement: Tensor, schema: Schema, grid: Grid, folds: Folds | None = None
@@ -128,12 +131,16 @@ def _move_natively(
     grid: Grid,
     plain: Callable[[Tensor, Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
-    grid = grid.like(state)
-    constants = grid.cached(
+    constants = sub_cell_constants(grid.like(state))
+    return densities.move(variables, state, displacement, constants, grid.periodic, plain)
+
+
+def sub_cell_constants(grid: Grid) -> Tensor:
+    """For `kernels.densities.move`."""
+    return grid.cached(
         densities.move,
         lambda: grid.table([*(1 / step for step in grid.spacings), NEAR, FAR, LEAST_VOLUME]),
     )
-    return densities.move(variables, state, displacement, constants, grid.periodic, plain)
 
 
 def _pull_density(density: Tensor, map_: Map) -> Tensor:
@@ -185,8 +192,8 @@ def changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:
     if gpu.serves(density, change, grid.wet) and density.shape == change.shape:
         coast = Coast.of(grid)
         tables = _least(density, grid), grid.wet, grid.weights, coast.labels, coast.sealed
-        return gpu.run("balance", plain, (density, change), *tables, LEAST_VOLUME / 2)
-    moved = fused.changed_density(plain, density, change, grid, LEAST_VOLUME / 2)
+        return gpu.run("balance", plain, (density, change), *tables, LEAST_SHARE)
+    moved = fused.changed_density(plain, density, change, grid, LEAST_SHARE)
     return plain(density, change) if moved is None else moved
 
 
@@ -207,7 +214,7 @@ def _floor(density: Tensor, grid: Grid) -> Tensor:
     """Less than any unfolded map can leave of a field that is nowhere negative; −∞ for others."""
     least = _least(density, grid)
     # The second term survives rounding when the floor is reached by adding a change.
-    floor = LEAST_VOLUME / 2 * least + 4 * torch.finfo(least.dtype).eps * density.detach()
+    floor = LEAST_SHARE * least + 4 * torch.finfo(least.dtype).eps * density.detach()
     return torch.where(least >= 0, floor, -torch.inf)
 
 

@@ -1,9 +1,8 @@
 """The C++ kernels for maps on any grid of two dimensions. `geometry/` defines what each computes.
 
-They trust their callers with shapes. A `Record` holds the fields of the C++ struct that it names.
+They trust their callers with shapes.
 """
 
-import struct
 from collections.abc import Callable
 from typing import Literal, get_args
 
@@ -13,9 +12,9 @@ from torch import Tensor
 
 from learn_lu.kernels import native
 from learn_lu.kernels.gradient import with_gradient
+from learn_lu.kernels.native import Record
 from learn_lu.kernels.stencil import HALO
 
-Record = tuple[Tensor | float | None, ...]
 Reference = Callable[..., Tensor]
 Formula = Literal["offsets", "realign", "deformation"]
 
@@ -66,12 +65,12 @@ def compose(
 
     def forward(*inputs: Tensor) -> Tensor:
         out = torch.empty_like(inputs[0])
-        native.call("compose", *inputs, repeated, None, out, None, None, _packed(tables), *sizes)
+        native.call("compose", *inputs, repeated, None, out, None, None, native.packed(tables), *sizes)
         return out
 
     def backward(grad: Tensor, *inputs: Tensor) -> list[Tensor | None]:
         grads = [torch.empty_like(grad) if scatter else None, *map(torch.empty_like, inputs[1:])]
-        native.call("compose", *inputs, repeated, grad, *grads, _packed(tables), *sizes)
+        native.call("compose", *inputs, repeated, grad, *grads, native.packed(tables), *sizes)
         return grads
 
     return with_gradient(forward, backward, reference, fields, offsets, landing)
@@ -85,12 +84,12 @@ def changed_density(
 
     def forward(*inputs: Tensor) -> Tensor:
         out = torch.empty_like(inputs[0])
-        native.call("changed_density", *inputs, None, out, None, _packed(basins), planes)
+        native.call("changed_density", *inputs, None, out, None, native.packed(basins), planes)
         return out
 
     def backward(grad: Tensor, *inputs: Tensor) -> list[Tensor]:
         grads = [torch.empty_like(x) for x in inputs]
-        native.call("changed_density", *inputs, grad, *grads, _packed(basins), planes)
+        native.call("changed_density", *inputs, grad, *grads, native.packed(basins), planes)
         return grads
 
     return with_gradient(forward, backward, reference, density, change)
@@ -117,7 +116,7 @@ def on_sphere(formula: Formula, reference: Reference, rows: Tensor, *inputs: Ten
 def travelled(offsets: Tensor, shore: Record) -> Tensor:
     """(batch, 1, y, x): the share of each path before land, with the `Shore` of shore.cpp."""
     out = offsets.new_empty(len(offsets), 1, *offsets.shape[2:])
-    native.call("travelled", offsets.contiguous(), out, _packed(shore), len(out))
+    native.call("travelled", offsets.contiguous(), out, native.packed(shore), len(out))
     return out
 
 
@@ -140,12 +139,5 @@ def distortion(displacement: Tensor, slopes: Record) -> Tensor:
 
 def _with_slopes(values: Tensor, slopes: Record, task: int, *shape: int) -> Tensor:
     out = values.new_empty(len(values), *shape)
-    native.call("jacobian", values, out, _packed(slopes), task, len(out))
+    native.call("jacobian", values, out, native.packed(slopes), task, len(out))
     return out
-
-
-def _packed(record: Record) -> bytes:
-    """Addresses are taken at each call, since a grid and its tables may be copied."""
-    kinds = "".join("d" if isinstance(value, float) else "q" for value in record)
-    values = (value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in record)
-    return struct.pack(kinds, *values)

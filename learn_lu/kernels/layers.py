@@ -14,6 +14,8 @@ from learn_lu.kernels.gradient import with_gradient
 
 #: Up to here a gate multiplies, as subgrid fluxes do. Beyond, a block is linear and cannot explode.
 LARGEST_GATE = 3
+# The bound on what a head reads.
+_LARGEST_HIDDEN = 30
 _CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 Pad = Callable[[Tensor], Tensor]
 
@@ -31,8 +33,6 @@ class Stage:
     taps: Tensor
     project: Tensor
     head: Tensor
-    #: What the head reads is clamped to this.
-    largest: int
     pad: Pad
     links: Tensor
     #: A factor on the stem's result, if there is land.
@@ -46,32 +46,37 @@ class Stage:
         """The last block's result, and the head's."""
         return self._run(inputs, None)
 
+    def record(self, space: Sequence[int]) -> native.Record:
+        """The `StageWeights` of stage.h."""
+        sizes = self.scaling.shape[1], len(self.head), _LARGEST_HIDDEN
+        stack = _stack((len(self.stem), *space), self.taps, self.links)
+        return *self._weights, self.links, *sizes, *stack
+
+    @property
+    def _weights(self) -> tuple[Tensor, ...]:
+        return self.scaling, self.stem, self.expand, self.taps, self.project, self.head
+
     def _run(self, inputs: Sequence[Tensor], earlier: Tensor | None) -> tuple[Tensor, Tensor]:
-        weights = self.scaling, self.stem, self.expand, self.taps, self.project, self.head
-        every = (*weights, *inputs, *([] if earlier is None else [earlier]))
+        every = (*self._weights, *inputs, *([] if earlier is None else [earlier]))
         plain = inputs[0].ndim == 4 and self.wet is None and not backend.needs_gradient(*every)
         if plain and backend.runs_natively(*every):
-            return self._fused([x.contiguous() for x in weights], inputs, earlier)
+            return self._fused(inputs, earlier)
         hidden = pointwise(inputs, self.scaling, self.stem)
         hidden = hidden if self.wet is None else hidden * self.wet
         hidden = hidden if earlier is None else hidden + earlier
         hidden = gated_blocks(hidden, self.expand, self.taps, self.project, self.pad, self.links)
         centre = hidden.new_zeros(hidden.shape[1])
-        bounds = torch.stack([centre, centre + 1, centre + self.largest])
+        bounds = torch.stack([centre, centre + 1, centre + _LARGEST_HIDDEN])
         return hidden, pointwise([hidden], bounds, self.head)
 
-    def _fused(
-        self, weights: list[Tensor], inputs: Sequence[Tensor], earlier: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    def _fused(self, inputs: Sequence[Tensor], earlier: Tensor | None) -> tuple[Tensor, Tensor]:
         """After an `earlier` stage, nobody needs the hidden fields, and they are not written."""
         _require_suited(self.stem, inputs)
         inputs, (batch, _, *space) = [x.contiguous() for x in inputs], inputs[0].shape
-        fresh = earlier is None
         hidden = self.stem.new_empty(batch, len(self.stem), *space) if earlier is None else earlier
         hidden, out = hidden.contiguous(), hidden.new_empty(batch, len(self.head), *space)
-        sizes = _stack(hidden, self.taps, self.links), self.scaling.shape[1], len(self.head)
-        arrays = _channels(inputs), self.links, hidden, out
-        native.call("stage", *weights, *arrays, *sizes, self.largest, int(fresh))
+        record, fresh = native.dense(self.record(space)), int(earlier is None)
+        native.call("stage", out, hidden, _channels(inputs), native.packed(record), batch, fresh)
         return hidden, out
 
 
@@ -121,11 +126,11 @@ def gated_blocks(
     reference, weights = partial(_gated_blocks, pad), (expand, taps, project)
     if hidden.ndim != 4 or not len(taps) or not backend.runs_natively(hidden, *weights):
         return reference(hidden, *weights)
-    sizes = _stack(hidden, taps, links)
+    sizes = native.packed(_stack(hidden.shape[1:], taps, links)), len(hidden)
 
     def forward(*inputs: Tensor) -> Tensor:
         out = torch.empty_like(inputs[0])
-        native.call("gated_blocks", *inputs, links, out, sizes)
+        native.call("gated_blocks", *inputs, links, out, *sizes)
         return out
 
     def backward(grad: Tensor, hidden: Tensor, *weights: Tensor) -> Sequence[Tensor]:
@@ -133,7 +138,8 @@ def gated_blocks(
             torch.empty_like(grad),
             [x.new_empty(len(grad), *x.shape) for x in weights],
         )
-        native.call("gated_blocks_backward", hidden, *weights, links, grad, of_hidden, *each, sizes)
+        outputs = of_hidden, *each
+        native.call("gated_blocks_backward", hidden, *weights, links, grad, *outputs, *sizes)
         return of_hidden, *(x.sum(0) for x in each)
 
     return with_gradient(forward, backward, reference, hidden, *weights)
@@ -183,8 +189,9 @@ def _require_suited(weights: Tensor, inputs: Sequence[Tensor]) -> None:
         raise ValueError(f"weights {weights.shape} do not suit {[x.shape for x in inputs]}")
 
 
-def _stack(hidden: Tensor, taps: Tensor, links: Tensor) -> object:
-    return (ctypes.c_int64 * 7)(*hidden.shape, len(taps), links.shape[1], LARGEST_GATE)
+def _stack(shape: Sequence[int], taps: Tensor, links: Tensor) -> native.Record:
+    """The `Stack` of blocks.h, for one member's hidden fields of this shape."""
+    return *shape, len(taps), links.shape[1], LARGEST_GATE
 
 
 def _dense(out: Tensor, weights: Tensor) -> object:

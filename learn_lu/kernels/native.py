@@ -6,6 +6,7 @@ import hashlib
 import logging
 import math
 import os
+import struct
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -18,6 +19,9 @@ from learn_lu.kernels import usage
 from learn_lu.kernels.compiler import cache_folder, find_compiler
 
 log = logging.getLogger(__name__)
+
+#: The fields of a C++ struct.
+Record = tuple[Tensor | float | None, ...]
 
 _SOURCES = Path(__file__).with_name("cpp")
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
@@ -73,6 +77,18 @@ def _sizes(fields: Tensor, carriers: Tensor, periodic: Sequence[bool]) -> object
 def box(fields: Tensor, periodic: Sequence[bool]) -> object:
     """The `Box` of sheet.h for fields (batch, channel, y, x)."""
     return (ctypes.c_int64 * 6)(*fields.shape, *periodic[::-1])
+
+
+def dense(record: Record) -> Record:
+    """With contiguous tensors, which must be kept for as long as their addresses are used."""
+    return tuple(x.contiguous() if isinstance(x, Tensor) else x for x in record)
+
+
+def packed(record: Record) -> bytes:
+    """Addresses are taken at each call, since a grid and its tables may be copied."""
+    kinds = "".join("d" if isinstance(value, float) else "q" for value in record)
+    values = (value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in record)
+    return struct.pack(kinds, *values)
 
 
 def call(name: str, first: Tensor, *rest: object) -> None:

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from learn_lu.geometry.channels import taken
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.maps import can_peek
 from learn_lu.noise.network import channels_last
 
 #: In standard deviations.
 LARGEST_INPUT, LARGEST_OUTPUT = 8.0, 30.0
-_LARGEST_GAIN = 8.0
+LARGEST_GAIN = 8.0
 
 
 @dataclass(frozen=True)
@@ -140,12 +141,24 @@ class HybridNetwork(nn.Module, ABC):
 def is_absent(fields: Tensor) -> Tensor:
     """For each member, whether it is zero throughout. The result broadcasts as `fields`."""
     values, dims = fields.detach(), tuple(range(1, fields.ndim))
+    if can_peek(values) and (middle := values[_middle(values)]).all():
+        return middle == 0
     return values.amax(dims, keepdim=True).maximum(-values.amin(dims, keepdim=True)) == 0
+
+
+def _middle(fields: Tensor) -> tuple[slice, ...]:
+    """One value of each member, which mostly spares reading the others."""
+    return slice(None), *(slice(size // 2, size // 2 + 1) for size in fields.shape[1:])
+
+
+def absent_inputs(change: Tensor, last_error: Tensor) -> Tensor:
+    """(member, 2, 1, ...): 1 where a member lacks that input, and else 0."""
+    return torch.cat([is_absent(change), is_absent(last_error)], 1).to(change)
 
 
 def as_gain(raw: Tensor) -> Tensor:
     """1 at 0. It can reach zero, as where no rain falls."""
-    return _LARGEST_GAIN * (raw - math.log(_LARGEST_GAIN - 1)).sigmoid_()
+    return LARGEST_GAIN * (raw - math.log(LARGEST_GAIN - 1)).sigmoid_()
 
 
 def padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:

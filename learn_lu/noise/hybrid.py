@@ -100,13 +100,13 @@ class Hybrid:
 
         Both are (batch, field, *space). The rest counts only with `kept`, which spares the mean.
         """
-        of_shift, of_rest = self._unwanted_shares(layers.grid)
+        of_shift, of_rest = self.unwanted_shares(layers.grid)
         terms = [(on_water(shift, layers), of_shift)] if self.moves else []
         if self.kept is not None and rest is not None:
             terms.append((on_water(rest, layers), of_rest))
         return basis_of(layers.grid).filtered(*terms)
 
-    def _unwanted_shares(self, grid: Grid) -> tuple[Tensor, Tensor]:
+    def unwanted_shares(self, grid: Grid) -> tuple[Tensor, Tensor]:
         """Of each wave: (field, *waves) of the shift, and (*waves) of the rest."""
         if not self._shares:
             with torch.inference_mode(False):
@@ -140,10 +140,14 @@ class Hybrid:
             fields = basis.synthesise(taken(draws, free, grid), taken(gains[None], free, grid)[0])
             parts.append(taken(sizes, free, grid) * fields)
         if conserved := self.conserved:
-            gains = taken(gains[None], conserved, grid)[0] * _inverse_laplacian(grid)
+            gains = self.potential_gains(gains, grid)
             slopes = grid.face_slopes(basis.synthesise(taken(draws, conserved, grid), gains))
             parts.append((taken(sizes, conserved, grid).unsqueeze(2) * slopes).flatten(1, 2))
         return join(parts)
+
+    def potential_gains(self, gains: Tensor, grid: Grid) -> Tensor:
+        """(conserved field, *waves), from the tail's `gains` for all fields."""
+        return taken(gains[None], self.conserved, grid)[0] * _inverse_laplacian(grid)
 
 
 def _inverse_laplacian(grid: Grid) -> Tensor:

@@ -17,16 +17,14 @@ from learn_lu.noise.architecture import (
     Architecture,
     Hidden,
     HybridNetwork,
+    absent_inputs,
     as_gain,
-    is_absent,
     padded,
 )
 from learn_lu.noise.network import derivatives, place
 
 # The channels of `place`, and the flags for a missing change and a missing last error.
 _PLACE, _FLAGS = 3, 2
-# The bound on what the heads read.
-_LARGEST_HIDDEN = 30
 
 
 class LocalNetwork(HybridNetwork):
@@ -61,16 +59,11 @@ class LocalNetwork(HybridNetwork):
     def forward(
         self, state: Tensor, change: Tensor, last_error: Tensor, latents: Tensor | None, grid: Grid
     ) -> Hidden:
-        flags = torch.cat([is_absent(change), is_absent(last_error)], 1).to(state)
+        flags = absent_inputs(change, last_error)
         context = [flags] if grid.is_plain_box else [flags, place(grid)[None]]
-        count = sum(x.shape[1] for x in context)
-        centre = functional.pad(self.centre, (0, count))
-        unit = functional.pad(self.unit, (0, count), value=1.0)
         inputs = self._features(state, change, last_error, grid)
         inputs += [x.expand(len(state), -1, *grid.shape) for x in context]
-        hidden, out = self.before.stage(
-            centre, unit, (LARGEST_INPUT, _LARGEST_HIDDEN), grid
-        ).with_hidden(inputs)
+        hidden, out = self.first_stage(grid).with_hidden(inputs)
         return Hidden([hidden], out, out)
 
     def velocity(self, hidden: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -79,16 +72,22 @@ class LocalNetwork(HybridNetwork):
     def remainder(
         self, hidden: Sequence[Tensor], moved: Tensor, carried: Tensor, random: Tensor, grid: Grid
     ) -> tuple[Tensor, Tensor]:
-        stage = self.after.stage(
-            0 * self.error_scale,
-            self.error_scale,
-            (LARGEST_OUTPUT, _LARGEST_HIDDEN),
-            grid,
-        )
-        units = functional.pad(self._component_scale(grid), (0, self.shape.fields), value=1.0)
-        out = replace(stage, head=units[:, None] * stage.head)([moved], hidden[0])
+        out = self.second_stage(grid)([moved], hidden[0])
         drift, gain = out.split([self.shape.components, self.shape.fields], 1)
         return drift, as_gain(gain)
+
+    def first_stage(self, grid: Grid) -> Stage:
+        """From the features, the flags and, but on a plain box, the `place`, to the raw map."""
+        count = _FLAGS if grid.is_plain_box else _FLAGS + _PLACE
+        centre = functional.pad(self.centre, (0, count))
+        unit = functional.pad(self.unit, (0, count), value=1.0)
+        return self.before.stage(centre, unit, LARGEST_INPUT, grid)
+
+    def second_stage(self, grid: Grid) -> Stage:
+        """From the map's change to the remainder's components, and the raw gains."""
+        stage = self.after.stage(0 * self.error_scale, self.error_scale, LARGEST_OUTPUT, grid)
+        units = functional.pad(self._component_scale(grid), (0, self.shape.fields), value=1.0)
+        return replace(stage, head=units[:, None] * stage.head)
 
     def _features(
         self, state: Tensor, change: Tensor, last_error: Tensor, grid: Grid
@@ -112,20 +111,16 @@ class _Stage(nn.Module):
         self.project = nn.ParameterList(_uniform(width, width) for _ in range(blocks))
         self.head = nn.Parameter(torch.zeros(outputs, width + 1))
 
-    def stage(self, centre: Tensor, unit: Tensor, bounds: tuple[float, int], grid: Grid) -> Stage:
-        """For as many inputs as `unit` has. Any others are zero, and so are left out.
-
-        The `bounds` are those on the inputs, and on what the head reads.
-        """
+    def stage(self, centre: Tensor, unit: Tensor, bound: float, grid: Grid) -> Stage:
+        """For as many inputs as `unit` has. Any others are zero, and so are left out."""
         pad = partial(padded, cells=1, grid=grid)
         return Stage(
-            scaling=torch.stack([centre, 1 / unit, torch.full_like(unit, bounds[0])]),
+            scaling=torch.stack([centre, 1 / unit, torch.full_like(unit, bound)]),
             stem=torch.cat([self.stem[:, : len(unit)], self.stem[:, -1:]], 1),
             expand=torch.stack(list(self.expand)),
             taps=self.taps,
             project=torch.stack(list(self.project)),
             head=self.head,
-            largest=bounds[1],
             pad=pad,
             links=grid.cached(ghost_links, lambda: ghost_links(pad, grid.shape)),
             wet=grid.wet if grid.has_land else None,

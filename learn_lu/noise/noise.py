@@ -148,18 +148,19 @@ class Noise:
             return total if memory is None else self.random(memory, dt, total)
         waves = None
         if memory is not None:
-            total, waves = self._modes(memory, dt, total), self._waves(memory, dt)
+            total, waves = self.modes(memory, dt, total), self._waves(memory, dt)
         return total + self._flow_dependent(self.network, state, waves, dt)
 
     def random(self, memory: Tensor, dt: float, start: Tensor | None = None) -> Tensor:
         """Σ e_i Δη_i over the modes and the tail, added to `start` if that is given."""
         start = self.a.new_zeros(len(memory), *self.a.shape) if start is None else start
-        total, unit = self._modes(memory, dt, start), memory[:, len(self.e) : self.linear_size]
+        total, unit = self.modes(memory, dt, start), memory[:, len(self.e) : self.linear_size]
         if self.tail is None:
             return total
         return total + self.tail.random(unit, self.grid, dt, self.interval, self.vector)
 
-    def _modes(self, memory: Tensor, dt: float, start: Tensor) -> Tensor:
+    def modes(self, memory: Tensor, dt: float, start: Tensor) -> Tensor:
+        """`random` with no tail."""
         amounts = memory[:, : len(self.e)] * (dt * self.variance_rates(dt)).sqrt()
         return torch.addmm(start.flatten(1), amounts, self.e.flatten(1)).view(start.shape)
 

@@ -52,7 +52,7 @@ class Tail:
         self, unit: Tensor, grid: Grid, dt: float, interval: float
     ) -> tuple[Tensor, Tensor]:
         """Of `waves`: (batch, part, *waves) of unit variance, and their gains (part, *waves)."""
-        gains = self._gains(grid, dt, interval)
+        gains = self.gains(grid, dt, interval)
         if self.vertical_correlation is not None:
             kept = self.vertical_correlation.index_select(1, bands(grid).flatten())
             unit = _chained(unit.unflatten(1, kept.shape), kept).flatten(1)
@@ -69,11 +69,11 @@ class Tail:
         """The `field` of those `waves`. With no levels, a GPU's one kernel scales them too."""
         if grid.levels is not None or self.vertical_correlation is not None:
             return self.field(self.waves(unit, grid, dt, interval), grid, vector)
-        gains = self._gains(grid, dt, interval)
+        gains = self.gains(grid, dt, interval)
         return self.envelope * synthesise(unit.unflatten(1, gains.shape), grid, vector, gains)
 
-    def _gains(self, grid: Grid, dt: float, interval: float) -> Tensor:
-        """(part, *waves)"""
+    def gains(self, grid: Grid, dt: float, interval: float) -> Tensor:
+        """(part, *waves): the deviation of each coefficient in a step of `dt`."""
         scale = self.amplitude * (dt * variance_rate(dt, interval, self.correlation_time)).sqrt()
         return scale.index_select(1, bands(grid).flatten()).unflatten(1, bands(grid).shape)
 

@@ -16,8 +16,8 @@ from learn_lu.noise.architecture import (
     Architecture,
     Hidden,
     HybridNetwork,
+    absent_inputs,
     as_gain,
-    is_absent,
     padded,
 )
 from learn_lu.noise.network import channels_last, place, saturate, with_derivatives
@@ -84,7 +84,7 @@ class UNet(HybridNetwork):
         features = self.features(state, change, last_error, grid)
         scaled = (features - grid.broadcast(self.centre)) / grid.broadcast(self.unit)
         scaled = saturate(scaled, LARGEST_INPUT)
-        flags = torch.cat([is_absent(change), is_absent(last_error)], 1).to(state)
+        flags = absent_inputs(change, last_error)
         context = [flags, place(grid)[None]]
         inputs = [
             scaled * grid.wet if grid.has_land else scaled,

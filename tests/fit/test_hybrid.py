@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from learn_lu.ensemble.hybrid import Inputs, hybrid_step
+from learn_lu.ensemble.exchange import Inputs
+from learn_lu.ensemble.hybrid import hybrid_step
 from learn_lu.ensemble.stepping import Forecaster
 from learn_lu.fit.hindcasts import Hindcasts, Pairs
 from learn_lu.fit.methods import METHODS

@@ -160,6 +160,17 @@ INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 INLINE vec smaller(vec a, vec b) { return a < b ? a : b; }
 INLINE vec magnitude(vec value) { return larger(value, -value); }
 
+// exp(x) = 2^n exp(r), by a Taylor series in r. It holds to round-off for |x| < 80.
+INLINE vec exponential(vec x) {
+  constexpr bool SINGLE = sizeof(real) == 4;
+  const vec n = round_down(x * real(1.4426950408889634) + real(0.5));
+  // The first part of log 2 has so few digits that its product is exact.
+  const vec r = (x - n * real(0.693359375)) + n * real(2.1219444005469058e-4);
+  vec sum = splat(1);
+  UNROLLED (int k = SINGLE ? 7 : 13; k > 0; --k) sum = 1 + sum * (r * real(1.0 / k));
+  return sum * vec((__builtin_convertvector(n, mask) + (SINGLE ? 127 : 1023)) << (SINGLE ? 23 : 52));
+}
+
 INLINE real total(vec value) {
   real sum = 0;
   for (int lane = 0; lane < WIDTH; ++lane) sum += value[lane];

@@ -3,11 +3,9 @@
 
 #include <algorithm>
 
-#include "rows.h"
+#include "stage.h"
 
 namespace layers {
-
-constexpr index_t SPAN = 8 * STRIP;
 
 struct Dense {
   index_t batch, cells, inputs, outputs;
@@ -93,107 +91,6 @@ extern "C" void pointwise_backward(const real* weights, const Channel* from, con
   }
 }
 
-struct Stack {
-  index_t batch, width, ny, nx, blocks, ghosts, largest_gate;
-};
-
-// Nine taps, then the bias.
-constexpr int TAPS = 10;
-
-// A plane with a ring of ghost cells is one long row, in which neighbours are 1 and `pitch` apart.
-class Blocks {
- public:
-  // `links` is (2, ghost): each ghost cell, and the cell that it copies.
-  Blocks(const Stack& s, const real* expand, const real* taps, const real* project,
-         const index_t* links)
-      : s(s), w(s.width), pitch(s.nx + 2), size((s.ny + 2) * pitch),
-        reach(rounded_up(pitch + 1, WIDTH)), tile(std::max(SPAN, rounded_up(4 * reach, STRIP))),
-        length(size + reach + STRIP), taps(taps), links(links),
-        wide(2 * w, tile + 2 * reach), gated(w, tile) {
-    for (index_t k = 0; k < s.blocks; ++k) {
-      expanding.emplace_back(expand + k * 2 * w * w, 2 * w, w);
-      projecting.emplace_back(project + k * w * w, w, w);
-    }
-  }
-
-  Rows plane(index_t rows) const { return Rows(rows, length, reach); }
-
-  void read(const real* member, View h) const {
-    for (index_t c = 0; c < w; ++c)
-      for (index_t j = 0; j < s.ny; ++j)
-        copy(member + (c * s.ny + j) * s.nx, h[c] + (j + 1) * pitch + 1);
-  }
-
-  void write(View h, real* member) const {
-    for (index_t c = 0; c < w; ++c)
-      for (index_t j = 0; j < s.ny; ++j)
-        copy(h[c] + (j + 1) * pitch + 1, member + (c * s.ny + j) * s.nx);
-  }
-
-  // Also clears the margins, where a block leaves values that belong to no cell.
-  void fill_ghosts(View h) const {
-    const index_t ghosts = s.ghosts, *to = links, *from = links + ghosts;
-    for (index_t c = 0; c < w; ++c) {
-      real* row = h[c];
-      for (index_t g = 0; g < ghosts; ++g) row[to[g]] = row[from[g]];
-      std::memset(row - reach, 0, reach * sizeof(real));
-      std::memset(row + size, 0, STRIP * sizeof(real));
-    }
-  }
-
-  // In place: the result trails what is read by `reach` cells.
-  void advance(index_t k, View h) {
-    for (index_t start = 0; start < size + reach; start += tile) {
-      const index_t cells = std::min(tile, rounded_up(size + reach - start, STRIP));
-      expanding[k].mix<false>(h + start, wide + 2 * reach, cells);
-      gate(k, wide + reach, gated, cells);
-      projecting[k].mix<true>(gated, h + (start - reach), cells);
-      for (index_t c = 0; c < 2 * w; ++c) std::copy_n(wide[c] + tile, 2 * reach, wide[c]);
-    }
-  }
-
- protected:
-  INLINE void copy(const real* from, real* to) const {
-    std::memcpy(to, from, s.nx * sizeof(real));
-  }
-
-  // Call `use(i, value)` with the stencil of one row, or with its adjoint if SIGN is negative.
-  template <int SIGN, class Use>
-  INLINE void convolve(const real* weights, const real* row, index_t cells, Use use) const {
-    vec t[9];
-    UNROLLED (int q = 0; q < 9; ++q) t[q] = splat(weights[q]);
-    const vec bias = splat(SIGN > 0 ? weights[9] : 0);
-    const real* rows[3] = {row - SIGN * pitch, row, row + SIGN * pitch};
-    for (index_t i = 0; i < cells; i += WIDTH) {
-      // Three short chains of sums overlap, where one of nine would wait for itself.
-      vec sum[3] = {bias, -vec{}, -vec{}};
-      UNROLLED (int q = 0; q < 9; ++q)
-        sum[q / 3] += t[q] * load(rows[q / 3] + i + SIGN * (q % 3 - 1));
-      use(i, sum[0] + sum[1] + sum[2]);
-    }
-  }
-
-  const real* taps_of(index_t k, index_t c) const { return taps + (k * 2 * w + c) * TAPS; }
-
-  void gate(index_t k, View from, View to, index_t cells) const {
-    const real bound = s.largest_gate;
-    for (index_t c = 0; c < w; ++c) {
-      real* g = to[c];
-      convolve<1>(taps_of(k, w + c), from[w + c], cells,
-                  [=](index_t i, vec y) { store(g + i, clamped(y, bound)); });
-      convolve<1>(taps_of(k, c), from[c], cells,
-                  [=](index_t i, vec y) { store(g + i, y * load(g + i)); });
-    }
-  }
-
-  const Stack s;
-  const index_t w, pitch, size, reach, tile, length;
-  const real* taps;
-  const index_t* links;
-  std::vector<Matrix> expanding, projecting;
-  Rows wide, gated;
-};
-
 class Adjoint : public Blocks {
  public:
   Adjoint(const Stack& s, const real* expand, const real* taps, const real* project,
@@ -269,14 +166,14 @@ class Adjoint : public Blocks {
 
 extern "C" void gated_blocks(const real* hidden, const real* expand, const real* taps,
                              const real* project, const index_t* links, real* out, const Stack* s,
-                             index_t threads) {
+                             index_t batch, index_t threads) {
   const index_t values = s->width * s->ny * s->nx;
-#pragma omp parallel num_threads(threads) if (s->batch > 1)
+#pragma omp parallel num_threads(threads) if (batch > 1)
   {
     Blocks blocks(*s, expand, taps, project, links);
     const Rows h = blocks.plane(s->width);
 #pragma omp for schedule(dynamic)
-    for (index_t n = 0; n < s->batch; ++n) {
+    for (index_t n = 0; n < batch; ++n) {
       blocks.read(hidden + n * values, h);
       for (index_t k = 0; k < s->blocks; ++k) blocks.fill_ghosts(h), blocks.advance(k, h);
       blocks.write(h, out + n * values);
@@ -284,67 +181,24 @@ extern "C" void gated_blocks(const real* hidden, const real* expand, const real*
   }
 }
 
-// Call `use(in_tile, in_plane, length)` for each piece of a row among these unpadded cells.
-template <class Use>
-INLINE void pieces(index_t start, index_t cells, index_t nx, Use use) {
-  for (index_t done = 0; done < cells;) {
-    const index_t j = (start + done) / nx, i = (start + done) % nx;
-    const index_t length = std::min(nx - i, cells - done);
-    use(done, (j + 1) * (nx + 2) + i + 1, length);
-    done += length;
-  }
-}
-
 // `Stage` with no gradient. `hidden` is written if the stage is `fresh`, and else read.
-extern "C" void stage(const real* scaling, const real* stem, const real* expand, const real* taps,
-                      const real* project, const real* head, const Channel* from,
-                      const index_t* links, real* hidden, real* out, const Stack* s,
-                      index_t inputs, index_t outputs, index_t largest, index_t fresh,
-                      index_t threads) {
-  const index_t w = s->width, nx = s->nx;
-  const Dense d{s->batch, s->ny * nx, inputs, w};
-  const Matrix first(stem, w, inputs + 1), last(head, outputs, w + 1);
-  const real bound = largest;
-#pragma omp parallel num_threads(threads) if (d.batch > 1)
+extern "C" void stage(real* out, real* hidden, const Channel* from, const StageWeights* weights,
+                      index_t batch, index_t fresh, index_t threads) {
+  const Stack& s = weights->stack;
+  const index_t cells = s.ny * s.nx;
+#pragma omp parallel num_threads(threads) if (batch > 1)
   {
-    Blocks blocks(*s, expand, taps, project, links);
-    const Rows h = blocks.plane(w), x(inputs + 1, SPAN), y(std::max(w, outputs), SPAN);
-    const Rows bounded(w + 1, SPAN + WIDTH);
-    std::fill_n(x[inputs], SPAN, 1), std::fill_n(bounded[w], SPAN, 1);
+    Stage stage(*weights);
+    const Rows h = stage.plane(s.width);
 #pragma omp for schedule(dynamic)
-    for (index_t n = 0; n < d.batch; ++n) {
-      real* own = hidden + n * w * d.cells;
-      for (index_t start = 0; start < d.cells; start += SPAN) {
-        const index_t cells = std::min(SPAN, d.cells - start);
-        read_scaled(from, scaling, d, n, start, cells, x);
-        first.mix<false>(x, y, cells);
-        pieces(start, cells, nx, [&](index_t in_tile, index_t in_plane, index_t length) {
-          for (index_t c = 0; c < w; ++c) {
-            const real *value = y[c] + in_tile, *earlier = own + c * d.cells + start + in_tile;
-            real* to = h[c] + in_plane;
-            if (fresh) std::memcpy(to, value, length * sizeof(real));
-            else along(length, CELLS {
-              __builtin_prefetch(earlier + i + SPAN, 0, 2);
-              store(to + i, load(value + i, count) + load(earlier + i, count), count);
-            });
-          }
-        });
-      }
-      for (index_t k = 0; k < s->blocks; ++k) blocks.fill_ghosts(h), blocks.advance(k, h);
-      if (fresh) blocks.write(h, own);
-      for (index_t start = 0; start < d.cells; start += SPAN) {
-        const index_t cells = std::min(SPAN, d.cells - start);
-        pieces(start, cells, nx, [&](index_t in_tile, index_t in_plane, index_t length) {
-          for (index_t c = 0; c < w; ++c) {
-            const real* value = h[c] + in_plane;
-            real* to = bounded[c] + in_tile;
-            for (index_t i = 0; i < length; i += WIDTH) store(to + i, clamped(load(value + i), bound));
-          }
-        });
-        last.mix<false>(bounded, y, cells);
-        for (index_t o = 0; o < outputs; ++o)
-          std::copy_n(y[o], cells, out + (n * outputs + o) * d.cells + start);
-      }
+    for (index_t n = 0; n < batch; ++n) {
+      real* own = hidden + n * s.width * cells;
+      if (!fresh) stage.read(own, h);
+      stage.run(h, fresh, out + n * weights->outputs * cells, [&](const Piece& piece) {
+        for (index_t c = 0; c < weights->inputs; ++c)
+          piece.copy(c, from[c].first + n * from[c].stride);
+      });
+      if (fresh) stage.write(h, own);
     }
   }
 }
@@ -353,15 +207,16 @@ extern "C" void stage(const real* scaling, const real* stem, const real* expand,
 extern "C" void gated_blocks_backward(const real* hidden, const real* expand, const real* taps,
                                       const real* project, const index_t* links, const real* grad,
                                       real* of_hidden, real* of_expand, real* of_taps,
-                                      real* of_project, const Stack* s, index_t threads) {
+                                      real* of_project, const Stack* s, index_t batch,
+                                      index_t threads) {
   const index_t w = s->width, values = w * s->ny * s->nx;
-#pragma omp parallel num_threads(threads) if (s->batch > 1)
+#pragma omp parallel num_threads(threads) if (batch > 1)
   {
     Adjoint blocks(*s, expand, taps, project, links);
     const std::vector<Rows> h(s->blocks, blocks.plane(w));
     const Rows dh = blocks.plane(w);
 #pragma omp for schedule(dynamic)
-    for (index_t n = 0; n < s->batch; ++n) {
+    for (index_t n = 0; n < batch; ++n) {
       blocks.read(hidden + n * values, h[0]);
       blocks.fill_ghosts(h[0]);
       for (index_t k = 1; k < s->blocks; ++k)

@@ -13,5 +13,6 @@
 #include "sphere.cpp"
 #include "stencil.cpp"
 #include "sweep.cpp"
-// It calls faces.cpp.
+// These call those above.
 #include "conserved.cpp"
+#include "hybrid.cpp"
