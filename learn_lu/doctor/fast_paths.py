@@ -6,9 +6,12 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
+from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.remainder import add_remainder
+from learn_lu.ensemble.stepping import Members, perturb_settled
 from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
@@ -20,11 +23,14 @@ from learn_lu.geometry.tensors import Schema
 from learn_lu.models.initial_states import jets
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 from learn_lu.noise.architecture import Architecture
+from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.local import LocalNetwork
+from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
 
 MEMBERS = 8
+_LOCAL = Architecture(2, (True,) * 4, 16, 1, 2, 2, False, True, True)
 #: A function and its arguments. Where it changes a state a little, it returns the change alone,
 #: or the state's own size would hide a wrong one.
 Work = tuple[Callable[..., Tensor], tuple[Tensor, ...]]
@@ -127,8 +133,7 @@ def _noise(like: Tensor, size: int) -> Work:
 
 
 def _local_network(like: Tensor, size: int) -> Work:
-    grid, shape = plane(like, size), Architecture(2, (True,) * 4, 16, 1, 2, 2, False, True, True)
-    network = LocalNetwork(shape).to(like).requires_grad_(False)
+    grid, network = plane(like, size), LocalNetwork(_LOCAL).to(like).requires_grad_(False)
     network.after.head.normal_()
 
     def drift(state: Tensor, change: Tensor) -> Tensor:
@@ -147,6 +152,30 @@ def _remainder(like: Tensor, size: int) -> Work:
     return change, (_stirred_jets(grid), 0.1 * waves(grid, 4), waves(grid, 4))
 
 
+def _whole_step(like: Tensor, size: int) -> Work:
+    side = next_fast_len(size, real=True)
+    grid, model = Grid.box((side, side)).like(like), ThermalShallowWater()
+    network = LocalNetwork(_LOCAL).to(like).requires_grad_(False)
+    for stage in (network.before, network.after):
+        stage.head.normal_(0, 0.03)
+    network.map_scale.fill_(0.01 * grid.cell_size)
+    network.error_scale.fill_(0.1)
+    shares = torch.rand(4, int(bands(grid).max()) + 1).to(like)
+    sizes, nothing = 0.01 / side * shares, grid.wet.new_zeros(2, *grid.shape)
+    tail = Tail(sizes, shares, grid.wet.expand(4, *grid.shape))
+    hybrid = Hybrid(network, tail=tail, taken_back=shares, kept=shares[0], limit=0.1 + shares[:, 0])
+    waving = Tail(grid.cell_size * sizes[:2], shares[:2], grid.wet[None])
+    modes = displacements(grid, 0.01)
+    noise = Noise(grid, nothing, modes, nothing.new_zeros(MEMBERS), 1.0, tail=waving, hybrid=hybrid)
+
+    def change(state: Tensor, error: Tensor) -> Tensor:
+        draws = GaussianDraws.seeded(0, [0], MEMBERS, like.device)
+        members = Members(state, last_error=error)
+        return perturb_settled(Transport(noise, model), members, draws, 1.0).state - state
+
+    return change, (_stirred_jets(grid), 0.1 * waves(grid, 4))
+
+
 FAST_PATHS = [
     FastPath("Differences, with land", _differences),
     FastPath("Interpolation, with land", _interpolation),
@@ -161,4 +190,5 @@ FAST_PATHS = [
     FastPath("The noise's memory and waves", _noise),
     FastPath("The local network", _local_network),
     FastPath("Shallow water's remainder", _remainder),
+    FastPath("The default noise's whole step", _whole_step, backward=False),
 ]

@@ -19,6 +19,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.tensors import DENSITY, Schema
 from learn_lu.noise.architecture import HybridNetwork
+from learn_lu.noise.local import LocalNetwork
 from learn_lu.noise.network import Network
 from learn_lu.noise.tail import analyse, synthesise
 
@@ -33,7 +34,8 @@ _LINEAR = 3
 # In all the pairs on which a hybrid is validated.
 _MOST_CELLS = 2**18
 # The weight of the error that the map alone leaves, so that the map takes what it can explain.
-_MAP_ALONE = 0.2
+# Errors at the grid scale are hardly of position, and the local network has few weights to spare.
+_MAP_ALONE, _LOCAL_MAP_ALONE = 0.2, 0.05
 
 
 #: (perturbation, pairs, rows, shown) → the forecasts as the drift mends them, and perhaps as its
@@ -55,7 +57,8 @@ def train_drift(
     """Train the `network` in place to bring forecasts to the truth. Returns the best step."""
     batch, steps, grid = settings.batch or 1, settings.steps or 0, perturbation.noise.grid
     unit, hybrid = grid.broadcast(error_size(pairs, grid)), isinstance(network, HybridNetwork)
-    weights, folds = unit.new_tensor([1.0, _MAP_ALONE]), perturbation.folds
+    map_alone = _LOCAL_MAP_ALONE if isinstance(network, LocalNetwork) else _MAP_ALONE
+    weights, folds = unit.new_tensor([1.0, map_alone]), perturbation.folds
 
     def sums(
         pairs: Pairs, rows: np.ndarray, shown: np.ndarray | None, patch: Patch | None

@@ -258,4 +258,4 @@ def _width(width: int, fields: int, scales: int) -> int:
     if scales > 1:
         return width if fields <= _FEW_FIELDS else 2 * width
     # The local network's blocks double their channels.
-    return max(1, width // 2, min(4 * fields, 2 * width))
+    return max(1, width // 2, min(5 * fields, 2 * width))

@@ -32,42 +32,70 @@ def steadied(perturbation: Perturbation, validation: Hindcasts, settings: Calibr
     noise, hybrid = perturbation.noise, perturbation.noise.hybrid
     if hybrid is None or not hybrid.corrects or hybrid.network.shape.scales > 1:
         return noise
-    whole, members = replace(validation, patches=None), settings.validation_members
-    rows = validation.whole_starts(settings.validation_starts)
-
-    def crps(noise: Noise) -> float:
-        return float(whole.moments(replace(perturbation, noise=noise), rows, members, 0)[0].mean())
-
-    # A baseline's long runs are nobody's result.
-    level = logging.WARNING if noise.vector else logging.DEBUG
+    trial = _Trial(perturbation, validation, settings)
     try:
+        score = None
         if hybrid.limit is None:
-            peaks = _peaks(whole)
-            noise, looser = (
-                replace(noise, hybrid=replace(hybrid, limit=x))
-                for x in (peaks.median(0).values, peaks.amax(0))
-            )
+            # The tighter limit stays if the forecasts fail.
+            noise, looser = _limited(noise, trial.hindcasts)
+            score, loose = trial.crps(noise), trial.crps(looser)
             # Errors that come in rare bursts need the looser limit.
-            if crps(noise) > (1 + _TOLERATED) * crps(looser):
-                noise = looser
-        kept = true_shares(replace(perturbation, noise=noise), whole, len(rows) * members)
-        if kept.min() > _WHOLE:
-            return noise
-        cut = keeping(noise, kept)
-        loss = crps(cut) / crps(noise) - 1
+            if score > (1 + _TOLERATED) * loose:
+                noise, score = looser, loose
+        return _within_budget(noise, score, trial)
     except BlowUp as error:
-        log.log(level, "A validation forecast failed, so the climate is not tuned. %s", error)
+        _report(noise, "A validation forecast failed", str(error))
         return noise
+
+
+class _Trial:
+    """The validation forecasts, on whole states."""
+
+    def __init__(
+        self, perturbation: Perturbation, validation: Hindcasts, settings: Calibration
+    ) -> None:
+        self.perturbation, self.hindcasts = perturbation, replace(validation, patches=None)
+        self.rows = validation.whole_starts(settings.validation_starts)
+        self.members = settings.validation_members
+
+    def crps(self, noise: Noise) -> float:
+        acting = replace(self.perturbation, noise=noise)
+        return float(self.hindcasts.moments(acting, self.rows, self.members, 0)[0].mean())
+
+    def shares(self, noise: Noise) -> torch.Tensor:
+        acting = replace(self.perturbation, noise=noise)
+        return true_shares(acting, self.hindcasts, len(self.rows) * self.members)
+
+
+def _limited(noise: Noise, hindcasts: Hindcasts) -> list[Noise]:
+    """With a limit at the usual peak of the true errors, and with one at the largest."""
+    assert noise.hybrid is not None
+    peaks = _peaks(hindcasts)
+    limits = peaks.median(0).values, peaks.amax(0)
+    return [replace(noise, hybrid=replace(noise.hybrid, limit=limit)) for limit in limits]
+
+
+def _within_budget(noise: Noise, score: float | None, trial: _Trial) -> Noise:
+    """With the true shares, unless they spoil its CRPS, which is `score` if that is known."""
+    kept = trial.shares(noise)
+    if kept.min() > _WHOLE:
+        return noise
+    cut = keeping(noise, kept)
+    loss = trial.crps(cut) / (score or trial.crps(noise)) - 1
     log.debug("Keeping %s of each band changes the CRPS by %.1f%%", kept, 100 * loss)
     if loss <= _TOLERATED:
         return cut
-    log.log(
-        level,
-        "The true budget of variance would raise the validation CRPS by %.0f%%, so the climate is "
-        "not tuned. Check a long run with evaluate(climate=True).",
-        100 * loss,
-    )
+    cause = f"The true budget of variance would raise the validation CRPS by {100 * loss:.0f}%"
+    _report(noise, cause, "Check a long run with evaluate(climate=True).")
     return noise
+
+
+def _report(noise: Noise, cause: str, remedy: str) -> None:
+    tuned = noise.hybrid is not None and noise.hybrid.kept is not None
+    outcome = "keeps its first, rough tuning" if tuned else "is not tuned"
+    # A baseline's long runs are nobody's result.
+    level = logging.WARNING if noise.vector else logging.DEBUG
+    log.log(level, "%s, so the climate %s. %s", cause, outcome, remedy)
 
 
 def steadied_like(noise: Noise, steady: Noise) -> Noise:

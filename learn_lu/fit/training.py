@@ -322,7 +322,8 @@ class Trainer:
         sized = options.without_gradient().sized(pairs, cells, patch_cells, local)
         if options.calibration.steps is not None:
             return sized
-        # Such a model's calls are dear, and each roll-out makes twice as many.
+        # Such a model's calls are dear, and each roll-out makes twice as many. The local network
+        # is given more roll-outs only because they are cheap, so it loses those too.
         steps = (sized.calibration.steps or 0) // (3 if options.network.scales == 1 else 2)
         return replace(sized, calibration=replace(sized.calibration, steps=steps))
 

@@ -65,7 +65,9 @@ def compose(
 
     def forward(*inputs: Tensor) -> Tensor:
         out = torch.empty_like(inputs[0])
-        native.call("compose", *inputs, repeated, None, out, None, None, native.packed(tables), *sizes)
+        native.call(
+            "compose", *inputs, repeated, None, out, None, None, native.packed(tables), *sizes
+        )
         return out
 
     def backward(grad: Tensor, *inputs: Tensor) -> list[Tensor | None]:

@@ -18,7 +18,15 @@ from learn_lu.kernels.gradient import plain_backward
 
 log = logging.getLogger(__name__)
 Name = Literal[
-    "balance", "coast", "conserved", "densities", "memory", "shallow_water", "stencil", "waves"
+    "balance",
+    "coast",
+    "conserved",
+    "densities",
+    "draws",
+    "memory",
+    "shallow_water",
+    "stencil",
+    "waves",
 ]
 
 _failed = False

@@ -10,6 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from learn_lu.kernels import gpu
+from learn_lu.kernels.draws import picked
 
 # Beyond this lag-1 correlation, no record of ours could tell a mode from a constant.
 MOST_CORRELATION = 0.995
@@ -62,9 +63,9 @@ def _advance(memory: Tensor, draw: Tensor, kept: Tensor) -> Tensor:
 
 
 @cache
-def _quantiles(device: torch.device) -> Tensor:
+def _quantiles(device: torch.device, dtype: torch.dtype) -> Tensor:
     values = special.ndtri((np.arange(2**16) + 0.5) / 2**16)
-    return torch.tensor(values / values.std(), dtype=torch.float32, device=device)
+    return torch.tensor(values / values.std(), dtype=torch.float32).to(device, dtype)
 
 
 class GaussianDraws:
@@ -86,8 +87,8 @@ class GaussianDraws:
     def draw(self, size: int, like: Tensor, *, tabulated: bool = False) -> Tensor:
         """(group × member, size). They are drawn in float32, so both precisions get the same.
 
-        `tabulated` picks each among 65,536 quantiles, out to 4.3 deviations. That takes a quarter
-        of the generator's time, which no second thread can share.
+        `tabulated` picks each among 65,536 quantiles, out to 4.3 deviations. That needs only one
+        key a member from the generator, whose work no second thread can share.
         """
         shape = len(self.generators), self.members
         if not tabulated:
@@ -95,12 +96,10 @@ class GaussianDraws:
             for rows, generator in zip(out, self.generators, strict=True):
                 rows.normal_(generator=generator)
             return out.flatten(0, 1).to(like.dtype)
-        bits = like.new_empty(*shape, -(-size // 4), dtype=torch.int64)
-        for rows, generator in zip(bits, self.generators, strict=True):
+        keys = like.new_empty(*shape, dtype=torch.int64)
+        for rows, generator in zip(keys, self.generators, strict=True):
             rows.random_(-(2**63), None, generator=generator)
-        index = bits.flatten(0, 1).view(torch.uint16)[:, :size].int()
-        values = _quantiles(like.device).index_select(0, index.flatten())
-        return values.view(index.shape).to(like.dtype)
+        return picked(_quantiles(like.device, like.dtype), keys.flatten(), size)
 
     def bookmark(self, device: torch.device) -> Callable[[], None]:
         """A function that rewinds the generators to where they are now.

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from learn_lu.geometry.channels import taken
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
+from learn_lu.kernels.modes import summed
 from learn_lu.noise import memory as in_time
 from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.network import Network, saturate
@@ -54,6 +56,9 @@ class Noise:
     hybrid: Hybrid | None = None
     #: The fields that were never negative in the training data.
     non_negative: tuple[int, ...] = ()
+    _tables: dict[str, tuple[float, Tensor]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @cached_property
     def size(self) -> int:
@@ -120,10 +125,13 @@ class Noise:
 
     def remember(self, memory: Tensor | None, draw: Tensor, dt: float) -> Tensor:
         """Advance the memory (batch, size) by `dt`. None starts it in its steady state."""
-        if self.hybrid is None:
-            return in_time.advance(memory, draw, in_time.correlation(dt, self._times))
-        kept = in_time.correlation_of_rates(dt, self.interval, self._times)
-        return in_time.advance(memory, draw, kept)
+
+        def kept() -> Tensor:
+            if self.hybrid is None:
+                return in_time.correlation(dt, self._times)
+            return in_time.correlation_of_rates(dt, self.interval, self._times)
+
+        return in_time.advance(memory, draw, self._for_steps_of(dt, "kept", kept))
 
     def variance_rates(self, dt: float) -> Tensor:
         """Var(Δη_i) / dt for each mode."""
@@ -161,8 +169,9 @@ class Noise:
 
     def modes(self, memory: Tensor, dt: float, start: Tensor) -> Tensor:
         """`random` with no tail."""
-        amounts = memory[:, : len(self.e)] * (dt * self.variance_rates(dt)).sqrt()
-        return torch.addmm(start.flatten(1), amounts, self.e.flatten(1)).view(start.shape)
+        sizes = self._for_steps_of(dt, "sizes", lambda: (dt * self.variance_rates(dt)).sqrt())
+        amounts = memory[:, : len(self.e)] * sizes
+        return summed(start.flatten(1), amounts, self.e.flatten(1)).view(start.shape)
 
     def _waves(self, memory: Tensor, dt: float) -> Tensor | None:
         unit = memory[:, len(self.e) : self.linear_size]
@@ -199,6 +208,15 @@ class Noise:
         projected = analyse(parts.flatten(0, 1), grid, True).unflatten(0, (len(state), -1))
         flux = synthesise((own * projected).sum(1), grid, True).unflatten(1, (grid.ndim, -1))
         return (flux / network.density(seen, layers).unsqueeze(1)).flatten(1, 2)
+
+    def _for_steps_of(self, dt: float, name: str, build: Callable[[], Tensor]) -> Tensor:
+        """A table of `dt` and the correlation times, kept for the next step unless it is learnt."""
+        if self._times.requires_grad or self.correlation_time.requires_grad:
+            return build()
+        if self._tables.get(name, (None,))[0] != dt:
+            with torch.inference_mode(False):
+                self._tables[name] = dt, build()
+        return self._tables[name][1]
 
     @cached_property
     def _times(self) -> Tensor:

@@ -196,14 +196,19 @@ def test_each_band_of_the_whole_perturbation_is_cut_to_its_kept_share(kind):
 def test_no_cell_changes_by_more_than_the_limit_but_to_keep_a_total(dt):
     model, state = Persistence({"f": "scalar", "h": "density"}), 1 + random(1, 2, 16, 16)
     noise = hybrid_noise(GRID, model, state, scales=1, cut=True)
-    free, limited = (
-        perturbed(replace(noise, hybrid=x), model, Members(state), dt).state[0] - state[0]
+    members = [
+        perturbed(replace(noise, hybrid=x), model, Members(state), dt)
         for x in (replace(noise.hybrid, limit=None), noise.hybrid)
-    )
-    limit = 0.02 * dt / noise.interval
+    ]
+    free, limited = (x.state[0] - state[0] for x in members)
+    limit, remainder = 0.02 * dt / noise.interval, members[1].remainder[0, 1]
     assert 0.05 < (free.abs() > limit).double().mean() < 0.95
     torch.testing.assert_close(limited[0], free[0].clamp(-limit, limit))
-    torch.testing.assert_close(limited[1], free[1].clamp(-limit, limit), rtol=0, atol=0.2 * limit)
+    # The balance scales down the gains or the losses of the remainder, whichever are larger.
+    wanted = free[1].clamp(-limit, limit) - (limited[1] - remainder)
+    gains, losses = wanted.clamp(min=0), wanted.clamp(max=0)
+    moved = min(gains.sum(), -losses.sum())
+    torch.testing.assert_close(remainder, moved * (gains / gains.sum() - losses / losses.sum()))
     assert limited[1].mean().abs() < 1e-15
 
 

@@ -120,6 +120,13 @@ def test_shares_that_spoil_the_forecasts_are_refused_with_a_warning(truth, caplo
     assert "climate is not tuned" in caplog.text
 
 
+def test_a_refinement_that_is_refused_leaves_the_first_shares(truth, caplog, monkeypatch):
+    first = tuned(white_noise(2.0), truth)
+    monkeypatch.setattr(long_runs, "true_shares", lambda *_: torch.zeros(BANDS).double())
+    assert torch.equal(tuned(first, truth).hybrid.kept, first.hybrid.kept)
+    assert "keeps its first, rough tuning" in caplog.text
+
+
 def test_a_forecast_that_blows_up_is_reported(truth, caplog):
     class Unstable(Persistence):
         def forward(self, state, grid, dt):

@@ -12,7 +12,7 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import Map
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import DENSITY, Schema
-from learn_lu.kernels import gpu
+from learn_lu.kernels import draws, gpu
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 from learn_lu.noise import memory
 from learn_lu.noise.tail import bands
@@ -96,6 +96,11 @@ def noise_memory(like):
     return memory.advance, [uniform(like, 2, 131), uniform(like, 2, 131), 0.9 * uniform(like, 131)]
 
 
+def random_entries(like):
+    table, keys = uniform(like, 2**16), torch.tensor([-(2**63), 5, 2**63 - 1], device=like.device)
+    return lambda x: x * draws.picked(table, keys, 131), [uniform(like, 3, 131)]
+
+
 def waves(like, vector=True, ends=CHANNEL, shape=(4, 8)):
     """The coefficients are a slice of a longer memory, and are not those of a real field."""
     basis = basis_of(box(like, ends, shape))
@@ -115,6 +120,7 @@ CASES = {
     "shallow water": ({"shallow_water"}, shallow_water, {}),
     "coast, tripolar": ({"coast"}, folded_coast, {}),
     "conserved": ({"conserved"}, conserved, {}),
+    "draws": ({"draws"}, random_entries, {}),
     "memory": ({"memory"}, noise_memory, {}),
     "vector waves": ({"waves"}, waves, {}),
 }

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import learn_lu as lu
+from learn_lu.kernels.modes import summed
 from learn_lu.noise import memory
 from tests.api import worlds
 
@@ -63,3 +64,16 @@ def test_tabulated_draws_are_standard_normal_and_independent():
     assert stats.kstest(draws.flatten(), "norm").pvalue > 0.01
     # Four numbers share each word of the generator.
     assert (torch.corrcoef(draws[:, 1:].reshape(-1, 4).T) - torch.eye(4)).abs().max() < 0.015
+
+
+@pytest.mark.parametrize(
+    ("members", "modes", "shared"), [(1, 1, False), (5, 7, True), (33, 64, False)]
+)
+def test_the_sum_over_modes_is_a_matrix_product(members, modes, shared):
+    torch.manual_seed(0)
+    start, amounts, e = (
+        torch.randn(shape, dtype=torch.float64)
+        for shape in [(1 if shared else members, 1003), (members, modes), (modes, 1003)]
+    )
+    found = summed(start.expand(members, -1), amounts, e)
+    torch.testing.assert_close(found, start + amounts @ e, rtol=0, atol=1e-13)

@@ -108,7 +108,10 @@ INLINE int lanes_for(index_t cells) { return cells < WIDTH ? cells : WIDTH; }
 // Call `use(i, count)` for each vector of cells in a row.
 template <class Use>
 INLINE void along(index_t cells, Use use) {
-  for (index_t i = 0; i < cells; i += WIDTH) use(i, lanes_for(cells - i));
+  // Whole vectors have their own copy of `use`, which needs no masks.
+  index_t i = 0;
+  for (; i + WIDTH <= cells; i += WIDTH) use(i, WIDTH);
+  if (i < cells) use(i, int(cells - i));
 }
 
 #define CELLS [&](index_t i, int count) __attribute__((always_inline))
