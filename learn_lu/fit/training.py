@@ -43,6 +43,9 @@ Action = Callable[[Noise], Perturbation]
 _STEPS_FOR_GAINS = 100
 # A network that has seen each training pair this often is short of data, and not of steps.
 _EPOCHS_OF_A_SHORT_RECORD = 4
+# The share of the learning rate in a refit by roll-outs. At the whole rate, a short one undoes more
+# than it learns, and no validation is left to notice.
+_REFIT_RATE = 0.3
 
 
 @dataclass(frozen=True)
@@ -269,11 +272,13 @@ class Trainer:
         So `perturbation` comes without that factor, since the CRPS would undo it.
         """
         steps = round(options.network.refit * steps)
+        assert options.calibration.learning_rate is not None
+        rate = _REFIT_RATE * options.calibration.learning_rate
         return calibrate(
             perturbation,
             self._hindcasts(self.training.then(self.validation), options),
             None,
-            replace(options.calibration, steps=steps),
+            replace(options.calibration, steps=steps, learning_rate=rate),
             options.descent,
             random,
             self.progress("refit", steps),
