@@ -23,6 +23,7 @@ from learn_lu.models.base import Model
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 from learn_lu.noise.architecture import LARGEST_GAIN, absent_inputs
 from learn_lu.noise.local import LocalNetwork
+from learn_lu.noise.noise import Noise
 
 
 class Task(NamedTuple):
@@ -92,7 +93,7 @@ def serves(perturbation: Perturbation, given: Inputs, memory: Tensor) -> bool:
         and (hybrid.moves and hybrid.corrects and not hybrid.squarings and not hybrid.free)
         and (noise.inputs is None and not noise.incompressible)
         and all(x.shape == (len(memory), network.shape.fields, *grid.shape) for x in fields)
-        and memory.shape[1] == noise.size
+        and (memory.shape[1] == noise.size and _has_plain_tails(noise, network.shape.fields))
         and _variables(perturbation, network.shape.fields) is not None
         and grid.fuses(given.state)
         and backend.runs_natively(*tensors)
@@ -114,6 +115,9 @@ def step(
     moved, later, d = (state.new_empty(x.shape) for x in (state, state, mean))
     trims = hybrid.taken_back is not None or hybrid.kept is not None
     of_shift, of_rest = hybrid.unwanted_shares(grid) if trims else (None, None)
+    diffusivity, limit = (
+        None if x is None else x.expand(state.shape[1]) for x in (hybrid.diffusivity, hybrid.limit)
+    )
     task = Task(
         state=state,
         change=given.change if network.shape.reads_change else None,
@@ -138,10 +142,10 @@ def step(
         * hybrid.potential_gains(hybrid.tail.gains(grid, interval, interval), grid),
         envelope=hybrid.tail.envelope.expand(state.shape[1:]),
         persistence=network.persistence,
-        diffusivity=hybrid.diffusivity,
+        diffusivity=diffusivity,
         of_shift=of_shift,
         of_rest=of_rest,
-        limit=hybrid.limit,
+        limit=limit,
         faces=grid.face_tables[0],
         scale=grid.face_tables[1],
         share=float(dt / interval),
@@ -157,6 +161,14 @@ def step(
     native.call(f"hybrid_{_variables(perturbation, task.fields)}", state, native.packed(record))
     perturbation.folds.maps += int(task.done.sum())
     return Outcome(moved, later, d), task.done
+
+
+def _has_plain_tails(noise: Noise, fields: int) -> bool:
+    tails = (noise.tail, 2), (noise.hybrid and noise.hybrid.tail, fields)
+    return all(
+        tail and len(tail.amplitude) == parts and tail.vertical_correlation is None
+        for tail, parts in tails
+    )
 
 
 def _variables(perturbation: Perturbation, fields: int) -> Variables | None:

@@ -30,7 +30,7 @@ _PLACE, _FLAGS = 3, 2
 class LocalNetwork(HybridNetwork):
     """Gated, separable blocks on the model's own cells: some before the map, and some after it.
 
-    Each block reaches one cell further. It takes an eighth of the U-Net's arithmetic.
+    Each block reaches one cell further. It takes a fraction of the U-Net's arithmetic.
     """
 
     def __init__(self, shape: Architecture, climate: Tensor | None = None) -> None:

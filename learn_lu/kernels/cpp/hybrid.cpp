@@ -101,7 +101,9 @@ class Step {
       };
       const auto itself = [](const real* at, index_t, int) { return load(at); };
       const auto slope_by = [=](index_t step) {
-        return [=](const real* at, index_t, int) { return slope(AHEAD { return load(at + o * step); }); };
+        return [=](const real* at, index_t, int) {
+          return slope(AHEAD { return load(at + o * step); });
+        };
       };
       each(values, 0, itself), each(slopes, 0, itself), each(slopes, fields, itself);
       each(slopes, 0, slope_by(1)), each(slopes, fields, slope_by(pitch));
@@ -136,7 +138,9 @@ class Step {
   // The network's second stage. It leaves in `heads` each field's two fluxes, and then the gains.
   void read_shift(const real* state, const real* moved) {
     const real per_share = 1 / t.share;
-    along(size, CELLS { store(shift + i, load(moved + i, count) - load(state + i, count), count); });
+    along(size, CELLS {
+      store(shift + i, load(moved + i, count) - load(state + i, count), count);
+    });
     after.run(hidden, false, heads, [&](const layers::Piece& piece) {
       for (index_t f = 0; f < fields; ++f) {
         const real* row = shift + f * cells + piece.j * nx;
@@ -154,8 +158,10 @@ class Step {
     real* flux = heads + 2 * f * cells;
     along(cells, CELLS {
       const vec gain = as_gain(load(raw + i, count)) * load(envelope + i, count);
-      for (const index_t at : {i, cells + i})
-        store(flux + at, share * (drifts * load(flux + at, count) + gain * load(steps + at, count)), count);
+      for (const index_t at : {i, cells + i}) {
+        const vec sum = drifts * load(flux + at, count) + gain * load(steps + at, count);
+        store(flux + at, share * sum, count);
+      }
     });
   }
 
@@ -182,7 +188,9 @@ class Step {
     const real *by_map = shift + f * cells, limit = t.limit ? t.share * t.limit[f] : INFINITE;
     real *own = source + f * cells, *divergence = steps;
     faces::face_divergence(heads + 2 * f * cells, t.faces, t.scale, divergence, 1, ny, nx, 1);
-    along(cells, CELLS { store(rest + i, load(own + i, count) + load(divergence + i, count), count); });
+    along(cells, CELLS {
+      store(rest + i, load(own + i, count) + load(divergence + i, count), count);
+    });
     if (t.of_shift) waves.filter(by_map, of_shift[f], rest, of_rest[0], wave);
     along(cells, CELLS {
       const vec change = load(by_map + i, count) + load(rest + i, count);

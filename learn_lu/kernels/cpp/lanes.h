@@ -171,7 +171,8 @@ INLINE vec exponential(vec x) {
   const vec r = (x - n * real(0.693359375)) + n * real(2.1219444005469058e-4);
   vec sum = splat(1);
   UNROLLED (int k = SINGLE ? 7 : 13; k > 0; --k) sum = 1 + sum * (r * real(1.0 / k));
-  return sum * vec((__builtin_convertvector(n, mask) + (SINGLE ? 127 : 1023)) << (SINGLE ? 23 : 52));
+  const mask exponent = __builtin_convertvector(n, mask) + (SINGLE ? 127 : 1023);
+  return sum * vec(exponent << (SINGLE ? 23 : 52));
 }
 
 INLINE real total(vec value) {

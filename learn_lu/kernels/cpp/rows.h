@@ -64,7 +64,8 @@ class Matrix {
       for (index_t o = 0; o < outputs; o += GROUP) {
         vec sum[GROUP][3];
         UNROLLED (int r = 0; r < GROUP; ++r)
-          UNROLLED (int v = 0; v < 3; ++v) sum[r][v] = ADD ? load(to[o + r] + i + v * WIDTH) : vec{};
+          UNROLLED (int v = 0; v < 3; ++v)
+            sum[r][v] = ADD ? load(to[o + r] + i + v * WIDTH) : vec{};
         const real* row = from[0] + i;
         for (index_t c = 0; c < inputs; ++c, row += from.stride, weight += GROUP) {
           const vec x[3] = {held(row), held(row + WIDTH), held(row + 2 * WIDTH)};

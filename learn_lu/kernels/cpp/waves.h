@@ -94,7 +94,7 @@ class Plane {
         store(re[j] + i, sum * load(counts.data() + i));
       });
     for (index_t j = 0; j < y.n; j += WIDTH) {
-      across(re, j, half, [&](index_t k, vec value) { (k % 2 ? x[k / 2].im : x[k / 2].re) = value; });
+      across(re, j, half, [&](index_t k, vec part) { (k % 2 ? x[k / 2].im : x[k / 2].re) = part; });
       for (index_t k = half / 2; k < x.n; ++k) x[k] = Complex{};
       finish_rows(j);
     }
