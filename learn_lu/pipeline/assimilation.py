@@ -69,7 +69,12 @@ def write_assimilation(context: Context, folder: Path, attrs: dict[str, Any]) ->
     for method, outcome in outcomes.items():
         if outcome.blew_up:
             cycle = len(outcome.cycles) + 1
-            log.warning("The filter %r blew up in test cycle %d, and has no scores.", method, cycle)
+            log.warning(
+                "The filter %r blew up in test cycle %d, and has no scores. More "
+                "assimilation.validation_cycles would show its tuning a slow divergence.",
+                method,
+                cycle,
+            )
         if outcome.maps_split:
             log.warning(
                 "%d maps of %r would have folded, and were split.", outcome.maps_split, method

@@ -11,7 +11,7 @@ from tests.api.worlds import PERIODIC
 
 TINY = {
     "max_modes": 2,
-    "network": {"width": 4, "blocks": 1, "steps": 8, "learning_rate": 0.05},
+    "network": {"width": 4, "blocks": 1, "steps": 8, "learning_rate": 0.005},
     "calibration": {"steps": 2, "leads": 2, "validation_leads": 2, "validation_starts": 2},
     "transport": {"smoothness": 0.1},
 }

@@ -87,7 +87,7 @@ def test_the_default_run_ends_with_the_scores_of_the_cpu(command):
     ("label", "waits", "uploads", "most_launches"),
     [
         ("Plain interval", 0, 0, 45),
-        ("Transport interval", 0, 0, 335),
+        ("Transport interval", 0, 0, 321),
         ("Network step", 1, 2, 570),
         ("Calibration step", 1, 1, 2000),
     ],
