@@ -103,17 +103,18 @@ class Filtering:
 
 
 def climb(loss: Callable[[int, int], float]) -> tuple[int, int]:
-    """From (0, 0), step along each axis and the diagonal in turn, while the `loss` falls.
+    """From (0, 0), step along each axis and down the diagonal in turn, while the `loss` falls.
 
     While it is infinite, step down the first axis, where weaker inflations lie. A wider radius
     takes more spread away and so needs more inflation, which makes a valley along the diagonal.
+    It is not followed upwards, where filters diverge more slowly than a validation shows.
     """
     known, best = cache(loss), (0, 0)
     while math.isinf(known(*best)) and best[0] > -_FARTHEST_STEP:
         best = best[0] - 1, 0
     while True:
         start = best
-        for along, across in ((1, 0), (-1, 0), (0, 1), (0, -1), (-1, -1), (1, 1)):
+        for along, across in ((1, 0), (-1, 0), (0, 1), (0, -1), (-1, -1)):
             while max(map(abs, trial := (best[0] + along, best[1] + across))) <= _FARTHEST_STEP:
                 if not known(*trial) < known(*best):
                     break

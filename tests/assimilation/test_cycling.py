@@ -14,8 +14,8 @@ def test_the_search_finds_the_bottom_of_a_tilted_valley(best):
     assert climb(loss) == best
 
 
-@pytest.mark.parametrize("best", [-4, 3])
-def test_the_search_follows_a_valley_that_no_step_along_an_axis_can(best):
+@pytest.mark.parametrize("best", [-4, -1])
+def test_the_search_descends_a_valley_that_no_step_along_an_axis_can(best):
     assert climb(lambda i, j: 20 * (i - j) ** 2 + abs(i + j - 2 * best)) == (best, best)
 
 
