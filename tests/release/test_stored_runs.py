@@ -9,10 +9,17 @@ import pytest
 import xarray as xr
 
 from tests.pipeline.runs import learn, load
-from tests.release.cases import FORECASTS, RUNS, USES
+from tests.release.cases import MEMBERS, PINNED, RUNS, USES, pinned
 
 # One of the pinned maps is split, which is pinned too.
 pytestmark = pytest.mark.filterwarnings("ignore:.*would have folded")
+FORECASTS = [name for name in RUNS if name != "filter"]
+
+
+def for_runs(names):
+    cases = pinned(names)
+    ids = [f"{release.name}-{name}" for release, name in cases]
+    return pytest.mark.parametrize(("release", "name"), cases, ids=ids)
 
 
 def assert_as_before(found, before, share):
@@ -26,7 +33,7 @@ def assert_as_before(found, before, share):
 
 def assert_rows_kept(path, before):
     """Rows may be added. A drift of an invariant that is round-off need not be the same."""
-    keys = ["method", "variable", "lead", "metric"]
+    keys = [key for key in ("method", "variable", "level", "lead", "metric") if key in before]
     old, new = before.set_index(keys), pd.read_csv(path).set_index(keys)
     assert list(new.columns) == list(old.columns)
     np.testing.assert_allclose(new.loc[old.index], old, rtol=1e-5, atol=1e-7)
@@ -41,14 +48,24 @@ def test_the_runs_hold_every_part_of_a_noise(unpack):
     assert noise["a"].isnull().any()
 
 
-@pytest.mark.parametrize("use", ["inflate", "run_ensemble", "module", "apply"])
-@pytest.mark.parametrize("name", FORECASTS)
-def test_its_noise_gives_the_same_members(unpack, name, use):
+@pytest.mark.parametrize("release", [PINNED / "da3b772"])
+@pytest.mark.parametrize("name", ["plane_local", "coast_unet"])
+def test_the_hybrid_runs_hold_every_filter(unpack, name):
     unpack(name)
-    assert_as_before(USES[use](RUNS[name]), load(f"gives/{use}.nc"), 1e-8)
+    tables = {f"remainder_{key}" for key in ("taken_back", "kept", "limit", "diffusivity")}
+    assert tables <= set(load("run/noise.nc").variables)
 
 
-@pytest.mark.parametrize("name", FORECASTS)
+@for_runs(FORECASTS)
+def test_its_noise_gives_the_same_members(unpack, name):
+    unpack(name)
+    uses = [use for use in MEMBERS if Path(f"gives/{use.__name__}.nc").exists()]
+    assert len(uses) >= 4
+    for use in uses:
+        assert_as_before(use(RUNS[name]), load(f"gives/{use.__name__}.nc"), 1e-8)
+
+
+@for_runs(FORECASTS)
 def test_its_ensemble_has_the_same_scores(unpack, name):
     unpack(name)
     before = load("gives/score.nc")
@@ -56,7 +73,7 @@ def test_its_ensemble_has_the_same_scores(unpack, name):
     xr.testing.assert_allclose(found, before, rtol=1e-6, atol=0)
 
 
-@pytest.mark.parametrize("name", FORECASTS)
+@for_runs(FORECASTS)
 def test_its_folder_can_be_verified_again(unpack, name):
     unpack(name)
     scores, diagnostics = pd.read_csv("run/scores.csv"), load("run/diagnostics.nc")
@@ -68,7 +85,7 @@ def test_its_folder_can_be_verified_again(unpack, name):
         xr.testing.assert_allclose(found[key], old, rtol=1e-4, atol=1e-9 * float(old.max()))
 
 
-@pytest.mark.parametrize("name", ["plane_eof", "plane_network"])
+@for_runs(["plane_eof", "plane_network", "plane_local", "coast_unet"])
 def test_its_folder_gives_the_same_forecasts_by_every_method(unpack, name):
     unpack(name)
     stores = ["run/ensemble.zarr", *Path("run/baselines").glob("[!d]*.zarr")]
@@ -80,7 +97,7 @@ def test_its_folder_gives_the_same_forecasts_by_every_method(unpack, name):
         assert_as_before(load(store), old, 1e-2)
 
 
-@pytest.mark.parametrize("name", ["plane_network", "filter"])
+@for_runs(["plane_network", "filter"])
 def test_its_sweeps_can_be_compared(unpack, name):
     unpack(name)
     shutil.copytree("run", "sweep/0")
