@@ -9,6 +9,7 @@ from learn_lu.api.module import LocationPerturbation
 from learn_lu.api.moving import invert_maps, pullback, pushforward
 from learn_lu.api.noise import load_noise, make_noise, spectral_noise
 from learn_lu.api.pairs import make_pairs
+from learn_lu.api.parameters import transport_parameters
 from learn_lu.api.scoring import score
 from learn_lu.api.training import train_noise
 from learn_lu.errors import InputError, NumericalWarning
@@ -41,4 +42,5 @@ __all__ = [
     "score",
     "spectral_noise",
     "train_noise",
+    "transport_parameters",
 ]

@@ -25,7 +25,7 @@ from learn_lu.api.defaults import settings as default_settings
 from learn_lu.doctor.command import doctor
 from learn_lu.embedding.building import build_library
 from learn_lu.errors import InputError
-from learn_lu.fit.processes import launched, together
+from learn_lu.fit.descent.processes import launched, together
 from learn_lu.hydra_input import accept_any_header, for_hydra
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.fitting import assist

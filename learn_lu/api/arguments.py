@@ -1,11 +1,13 @@
 """Check the arguments that several public functions take."""
 
 import datetime
+import logging
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from learn_lu.api import defaults
 from learn_lu.errors import InputError
@@ -14,6 +16,9 @@ from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
 from learn_lu.models.registry import MODELS, make_model
 from learn_lu.reading.steps import time_scale
+from learn_lu.steps.applying import lost_invariants, stored_types
+
+log = logging.getLogger(__name__)
 
 
 def model_for(tensors: Tensors | None, model: Any) -> Model:
@@ -28,6 +33,22 @@ def model_for(tensors: Tensors | None, model: Any) -> Model:
             "'t': 'scalar'}, or a `model` such as 'thermal_shallow_water'."
         )
     return Persistence(tensors)
+
+
+def model_for_noise(noise: xr.Dataset, tensors: Tensors | None, model: Any) -> Model:
+    """`model_for`, or if neither is given, what the noise was trained with."""
+    if tensors is not None or model is not None:
+        return model_for(tensors, model)
+    # A file may name one of our own models, and nothing that would have to be imported.
+    name = str(noise.attrs.get("model"))
+    found = model_for(stored_types(noise), name if name in MODELS else None)
+    if lost := lost_invariants(noise, found):
+        log.warning(
+            "The noise was trained with a model that has invariants in %s, which their types alone "
+            "do not keep. Give that `model` to keep them.",
+            ", ".join(lost),
+        )
+    return found
 
 
 def configured_model(model: Any, tensors: Tensors | None) -> Model:

@@ -65,8 +65,8 @@ def evaluate(
         model: The one that made the pairs.
         leads: The intervals to score. A number n means 1 to n.
         starts: How many forecasts to make at most, spread over the test period, or "all".
-        baselines: From "additive", "sppt" and "additive_network". Each is trained here, with the
-            settings and the seed that `noise` was trained with.
+        baselines: From "additive", "sppt", "additive_network" and "mass_fixed_network". Each is
+            trained here, with the settings and the seed that `noise` was trained with.
         climate: Also make one run of so many intervals with each method, and compare the
             distributions and spectra of its second half with the test period's. True is twice
             the test period.

@@ -1,8 +1,6 @@
 """Perturb an ensemble once, as a filter does between its forecast and its analysis."""
 
-import logging
 from dataclasses import replace
-from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -11,36 +9,32 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.api.arguments import duration, model_for, seed_from
-from learn_lu.api.fields import Batch, Fields, precision
+from learn_lu.api.arguments import duration, model_for_noise, seed_from
+from learn_lu.api.fields import Batch, Fields
+from learn_lu.api.perturbing import Part, Perturbing
 from learn_lu.assimilation.position_inflation import inflate_positions
-from learn_lu.ensemble.forecasts import WORKING_COPIES
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.ensemble.time_loop import Members, perturb_settled
 from learn_lu.errors import InputError
 from learn_lu.formats import noise_file
+from learn_lu.formats.maps_file import labelled_maps
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
-from learn_lu.geometry.spectral import basis_of
+from learn_lu.geometry.maps import composed
 from learn_lu.geometry.tensors import Tensors
-from learn_lu.kernels.devices import choose_device
 from learn_lu.noise.memory import GaussianDraws
-from learn_lu.noise.noise import DAY, at_time_of_day
 from learn_lu.reading.axes import find_dim
 from learn_lu.reading.edges import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
-from learn_lu.reading.times import time_of_day
-from learn_lu.reading.valid_time import timing_of
-from learn_lu.reading.vertical import Vertical
-from learn_lu.steps.applying import daily_cycle_for, time_units_of
-from learn_lu.steps.noise import perturbation_from
+from learn_lu.steps.applying import time_units_of
 
-log = logging.getLogger(__name__)
 MEMORY, MEMORY_DIM = "noise_memory", "noise_index"
 #: With a field's name after it, this names the members' last perturbation of that field.
 LAST_ERROR = "noise_last_error_"
+# This attribute marks the maps of `parts=True`, which the next call replaces or drops.
+_OWN_MAP = "drawn_by_inflate"
 
 
 @torch.no_grad()
@@ -57,6 +51,7 @@ def inflate(
     before: Source | None = None,
     centre: bool = False,
     stretch: float = 0.0,
+    parts: bool = False,
     scheme: str = "finite",
     on_fold: str = "split",
     periodic: Names = None,
@@ -73,7 +68,8 @@ def inflate(
     Args:
         ensemble: Fields with a dimension `member`.
         noise: From `fit_noise`, `make_noise` or `load_noise`, or the path of a noise.nc.
-        tensors, model: The fields' types, or a model whose invariants are then kept too.
+        tensors, model: The fields' types, or a model whose invariants are then kept too. By
+            default, those that the noise was trained with.
         dt: The time that the noise stands for. By default, the noise's interval.
         seed: Use a new one in each call. None draws one.
         memory: True continues from the ensemble's variable `noise_memory`, if it has one, and
@@ -87,6 +83,8 @@ def inflate(
         centre: Subtract the members' mean map, drift included, so that the mean is not displaced.
         stretch: First widen the ensemble by about this share, such as 0.05, with maps that move
             each member's features away from the mean's. Each level gets maps of its own.
+        parts: Also return each member's map, as `dx` and `dy`. The remainder is what is left
+            after `pullback` by that map. The maps of `stretch` are not part of it.
         scheme: "finite" is the pullback; "ito" is θ + M dt + N_i Δη_i.
     """
     if not (isinstance(stretch, Real) and 0 <= stretch <= 1):
@@ -95,68 +93,57 @@ def inflate(
         )
     stored, data = noise_file.as_transport_noise(noise), open_any(ensemble)
     edges = Edges(periodic, walls, open_edges)
-    given = Fields.for_noise(data, model_for(tensors, model), edges, stored)
+    given = Fields.for_noise(data, model_for_noise(stored, tensors, model), edges, stored)
     if last_error is None and memory is not False:
-        last_error = _last_perturbation(given)
-    batch, dtype = _members_last(given), precision(given.named)
+        last_error = last_perturbation(given)
+    batch, layout = _members_last(given), given.layout
     member, size = list(batch.items())[-1]
-    state = given.read(batch, dtype, copies=WORKING_COPIES).to(choose_device(device))
     interval = float(stored.attrs["interval"])
     step = interval if dt is None else duration(dt, "dt", zero=True, units=time_units_of(stored))
-    clock = _clock(given.named, stored, batch, state)
-    began = None if clock is None else (clock - step) % DAY
-    chosen, folds = seed_from(seed), Folds(on_fold)
+    chosen, folds, known = seed_from(seed), Folds(on_fold), Perturbing(stored, given, batch)
+    earlier_maps = [n for n in layout.displacement_names if _OWN_MAP in data.get(n, data).attrs]
+    if parts and (
+        taken := set(layout.displacement_names) & set(data.variables) - set(earlier_maps)
+    ):
+        raise InputError(
+            f"The ensemble has a variable {min(taken)!r}, which `parts=True` would overwrite. "
+            "Rename it."
+        )
 
-    def beside(fields: Source | None, argument: str, *, difference: bool = False) -> Tensor | None:
-        if fields is None:
-            return None
-        return given.read_beside(fields, argument, batch, dtype, difference=difference).to(state)
-
-    @cache
-    def prepared(grid: Grid) -> tuple[Perturbation, Tensor | None]:
-        """The perturbation and the daily cycle, on the whole grid or on one level's."""
-        layout = given.layout if grid.levels else given.layout.horizontal(grid)
-        noise = _same_maps(stored, given.layout.grid, grid)
-        transport = perturbation_from(noise, layout, given.model, state, scheme=scheme)
-        random = transport.noise
-        if random.hybrid and memory is False and 0 < step < interval:
-            # Its short steps count on the memory to add up. Without, each must have more variance.
-            random = random.scaled((interval / step) ** 0.5)
-        cycle = daily_cycle_for(stored, given.attributes, layout)
-        return replace(transport, noise=random, folds=folds), cycle
-
-    def inflated(
-        grid: Grid, whole: Tensor, earlier: Tensor | None, error: Tensor | None
-    ) -> Members:
-        transport, cycle = prepared(grid)
-
-        def daily(time: Tensor | None) -> Tensor | int:
-            return 0 if cycle is None or time is None else at_time_of_day(cycle.to(whole), time)
-
-        past = _recall(given.data, memory, (size, transport.noise.size), whole)
-        state, earlier = whole - daily(clock), None if earlier is None else earlier - daily(began)
+    def inflated(part: Part) -> Members:
+        random, cycle = part.transport.noise, part.cycle
+        random = random.for_lone_steps(step) if memory is False else random
+        transport = replace(part.transport, noise=random, folds=folds)
+        past = _recall(given.data, memory, (size, random.size), part.state)
+        state = cycle.removed(part.state)
+        earlier = None if part.before is None else cycle.removed(part.before, -step)
         if stretch:
-            wider = _stretched(state, size, stretch, transport)
+            wider = transport.bounded(_stretched(state, size, stretch, transport), state)
             # The network reads the model's change, of which the widening is no part.
             state, earlier = wider, None if earlier is None else earlier + (wider - state)
-        members = Members(state, past, began, last_error=error)
+        members = Members(state, past, cycle.clock_at(-step), last_error=part.last_error)
         # Every group of members draws the same numbers, and so shares each member's map.
         draws = GaussianDraws.seeded(chosen, [0] * (len(state) // size), size, state.device)
         if step:
             members = perturb_settled(
                 transport, members, draws, step, centre=centre, before=earlier
             )
-        return replace(members, state=transport.bounded(members.state + daily(clock), whole))
+        nothing = state.new_zeros(len(state), *random.a.shape)
+        maps = (composed(members.maps or (nothing,), random.grid),) if parts else ()
+        return replace(
+            members, state=cycle.restored(members.state, part.state, transport), maps=maps
+        )
 
-    known = state, beside(before, "before"), beside(last_error, "last_error", difference=True)
-    # A noise with no levels of its own acts on each alone.
-    joint, grid = Vertical.of(stored, ["a"]) is not None, given.layout.grid
-    layers = Layers(grid) if joint else Layers.of(grid, apart=True)
-    parts = ([None] * len(layers.grids) if x is None else layers.split(x) for x in known)
-    outcomes = [inflated(*arguments) for arguments in zip(layers.grids, *parts, strict=True)]
+    outcomes = list(map(inflated, known.parts(before, last_error, device, scheme)))
     folds.report()
 
+    layers = known.layers()
     result = given.replaced(layers.join([members.state for members in outcomes]), batch)
+    result = result.drop_vars(earlier_maps)
+    if parts:
+        d = known.layers(of_vectors=True).join([members.maps[0] for members in outcomes])
+        for name, values in labelled_maps(d, layout, batch).items():
+            result[name] = values.dims, values.data, values.attrs | {_OWN_MAP: 1}
     if memory is not False and outcomes[0].memory is not None:
         result[MEMORY] = ((member, MEMORY_DIM), outcomes[0].memory[:size].cpu().numpy())
     errors = [members.last_error for members in outcomes if members.last_error is not None]
@@ -176,36 +163,10 @@ def _stretched(state: Tensor, size: int, share: float, transport: Perturbation) 
     return Layers.of(transport.noise.grid, apart=True).map(widened, state)
 
 
-def _same_maps(noise: xr.Dataset, whole: Grid, part: Grid) -> xr.Dataset:
-    """A noise whose tails are as large on the smaller sea of one level as on the `whole`."""
-    tails = [name for name in noise.data_vars if str(name).endswith("tail_amplitude")]
-    if not tails or np.array_equal(whole.mask, part.mask):
-        return noise
-    factor = basis_of(whole).height / basis_of(part).height
-    return noise.assign({name: factor * noise[name] for name in tails})
-
-
-def _last_perturbation(given: Fields) -> xr.Dataset | None:
+def last_perturbation(given: Fields) -> xr.Dataset | None:
     """What an earlier call left in the ensemble."""
     names = {LAST_ERROR + name: name for name in given.names}
     return given.data[list(names)].rename(names) if names.keys() <= given.data.keys() else None
-
-
-def _clock(fields: xr.Dataset, noise: xr.Dataset, batch: Batch, like: Tensor) -> Tensor | None:
-    """The time of day at which each row of the flat batch is valid, where it is known."""
-    daily = "daily_cycle" in noise or "daily_drift" in noise
-    try:
-        time = timing_of(fields, noise.attrs["interval"], "the ensemble").valid
-    except InputError:
-        if daily:
-            raise
-        return None
-    seconds = None if time is None else time_of_day(time)
-    if time is None or seconds is None:
-        if daily:
-            log.warning("The ensemble has no dates, so the noise's daily cycle is left out.")
-        return None
-    return like.new_tensor(xr.Variable(time.dims, seconds).set_dims(batch).values.flatten())
 
 
 def _members_last(given: Fields) -> Batch:

@@ -14,9 +14,9 @@ import xarray as xr
 from learn_lu.api import defaults
 from learn_lu.api.arguments import configured_model, count
 from learn_lu.api.progress import ProgressLines
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.errors import InputError
-from learn_lu.fit.descent import Progress
+from learn_lu.fit.descent.loop import Progress
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.formats.stores import check_format, open_ours
 from learn_lu.formats.temporary import TemporaryFolder

@@ -15,10 +15,10 @@ from learn_lu.api.maps import maps_of_pairs
 from learn_lu.api.pairs import model_of, open_pairs
 from learn_lu.api.progress import ProgressLines
 from learn_lu.errors import InputError
+from learn_lu.fit.descent.processes import launched, together
 from learn_lu.fit.methods import OURS
 from learn_lu.fit.options import NoiseOptions
 from learn_lu.fit.patches import runs_on_patches
-from learn_lu.fit.processes import launched, together
 from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source

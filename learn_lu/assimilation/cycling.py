@@ -12,9 +12,10 @@ from torch import Tensor
 
 from learn_lu.assimilation.inflations import Inflation
 from learn_lu.assimilation.letkf import Stations, analyse
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.errors import BlowUp, locating_errors
-from learn_lu.fit.hindcasts import Pairs, spread_penalty
+from learn_lu.fit.hindcasts import spread_penalty
+from learn_lu.fit.pairs import Pairs
 from learn_lu.noise.memory import CentredDraws
 
 # The first ensemble's error and spread, as a share of the climate's variability.

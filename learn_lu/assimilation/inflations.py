@@ -7,8 +7,7 @@ from torch import Tensor
 
 from learn_lu.assimilation.position_inflation import inflate_positions
 from learn_lu.ensemble.perturbations import Perturbation, Transport
-from learn_lu.ensemble.remainder import add_remainder
-from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.ensemble.time_loop import Members, perturb_settled
 from learn_lu.noise.memory import GaussianDraws
 
 
@@ -67,13 +66,10 @@ class Stochastic(Inflation):
         return perturb_settled(how, replace(members, state=state), draws, dt, before=before)
 
     def _stretched(self, ensemble: Tensor) -> Tensor:
-        """By the means that the noise itself has: a sum, a remainder, or else a map."""
+        """By maps, as `inflate` does, or for a noise that has none by a factor."""
         how, noise = self.perturbation, self.perturbation.noise
         if not isinstance(how, Transport):
             return _widened(ensemble, 1 + self.stretch)
-        if noise.hybrid and noise.hybrid.corrects:
-            source = self.stretch * (ensemble - ensemble.mean(0))
-            return add_remainder(ensemble, source, None, how.model, noise.grid)
         return inflate_positions(ensemble, self.stretch, how.model, noise.grid, how.folds)
 
 

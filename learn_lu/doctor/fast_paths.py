@@ -9,9 +9,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from learn_lu.ensemble.conservation import add_remainder
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.remainder import add_remainder
-from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.ensemble.time_loop import Members, perturb_settled
 from learn_lu.geometry.exponential import exponential
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
@@ -22,10 +22,11 @@ from learn_lu.geometry.sphere import Sphere
 from learn_lu.geometry.tensors import Schema
 from learn_lu.models.initial_states import jets
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
-from learn_lu.noise.architecture import Architecture
+from learn_lu.noise.filters import Clip, SpectralDamping
 from learn_lu.noise.hybrid import Hybrid
-from learn_lu.noise.local import LocalNetwork
 from learn_lu.noise.memory import GaussianDraws
+from learn_lu.noise.networks.base import Architecture
+from learn_lu.noise.networks.local import LocalNetwork
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
 
@@ -163,7 +164,8 @@ def _whole_step(like: Tensor, size: int) -> Work:
     shares = torch.rand(4, int(bands(grid).max()) + 1).to(like)
     sizes, nothing = 0.01 / side * shares, grid.wet.new_zeros(2, *grid.shape)
     tail = Tail(sizes, shares, grid.wet.expand(4, *grid.shape))
-    hybrid = Hybrid(network, tail=tail, taken_back=shares, kept=shares[0], limit=0.1 + shares[:, 0])
+    filters = SpectralDamping(shares[0], shares), Clip(0.1 + shares[:, 0])
+    hybrid = Hybrid(network, tail=tail, filters=filters)
     waving = Tail(grid.cell_size * sizes[:2], shares[:2], grid.wet[None])
     modes = displacements(grid, 0.01)
     noise = Noise(grid, nothing, modes, nothing.new_zeros(MEMBERS), 1.0, tail=waving, hybrid=hybrid)

@@ -1,7 +1,6 @@
 """One member of `run_ensemble`'s ensemble, whose model's step is taken by the caller."""
 
-import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,17 +10,17 @@ import torch
 from torch import Tensor
 
 from learn_lu.api.arguments import count, duration, model_for
+from learn_lu.ensemble.daily_cycle import DailyCycle
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.ensemble.remainder import conserved_fields
-from learn_lu.ensemble.stepping import Members, perturb_settled
+from learn_lu.ensemble.time_loop import Members, perturb_settled
 from learn_lu.errors import BlowUp, InputError
 from learn_lu.formats import noise_file
 from learn_lu.formats.daily_cycle import daily_cycle_of
 from learn_lu.limits import require_memory
 from learn_lu.noise.memory import GaussianDraws
-from learn_lu.noise.noise import DAY, at_time_of_day
+from learn_lu.noise.noise import DAY
 from learn_lu.reading.edges import Edges
-from learn_lu.steps.applying import layout_of_arrays
+from learn_lu.steps.applying import layout_of_arrays, lost_invariants, stored_types
 from learn_lu.steps.noise import perturbation_from
 
 #: As in `LocationPerturbation`.
@@ -52,7 +51,7 @@ class Member:
             raise InputError(f"`member` counts from 0 to {members - 1}, but is {member}.")
         self.path, self.stored = path.absolute(), noise_file.as_transport_noise(path)
         chosen: dict[str, Any] = OPTIONS | dict(options)
-        tensors = chosen.pop("tensors") or json.loads(self.stored.attrs.get("tensors", "null"))
+        tensors = chosen.pop("tensors") or stored_types(self.stored)
         if tensors is None and chosen["model"] is None:
             raise InputError(
                 f"{path} does not say which fields it is for. Name them in the options, as in "
@@ -69,8 +68,12 @@ class Member:
         how = {key: chosen[key] for key in ("scheme", "on_fold")}
         like = torch.empty(0, dtype=torch.float64)
         self.perturbation = perturbation_from(self.stored, self.layout, model, like, **how)
-        if chosen["model"] is None:
-            self._require_no_model()
+        if chosen["model"] is None and lost_invariants(self.stored, model):
+            raise InputError(
+                f"{self.path} was trained to conserve more than the fields that are densities "
+                'here. Name its model in the options, as in {"model": "thermal_shallow_water"}, '
+                'or give {"model": "persistence"} to do without those invariants.'
+            )
         self._in_precision = {like.dtype: self.perturbation}
 
         needed = 12 * members * self.perturbation.noise.size
@@ -111,21 +114,17 @@ class Member:
         """In place. After any error, neither `state` nor this member has changed."""
         dt, given = duration(dt, "dt"), self._tensor(state, "The state")
         perturbation = self._perturbation_like(given)
-        clock = self._clock(time_of_day, given)
-        began = None if clock is None else (clock - dt) % DAY
-        daily = self._daily(given)
+        cycle = DailyCycle(self.cycle, self._clock(time_of_day, given))
 
         memory, error = (None if x is None else x.to(given) for x in (self.memory, self.last_error))
         if last_error is not None:
             error = self._tensor(last_error, "`last_error`")
-        earlier = None if before is None else self._tensor(before, "`before`") - daily(began)
-        start = Members(given - daily(clock), memory, began, last_error=error)
+        earlier = None if before is None else cycle.removed(self._tensor(before, "`before`"), -dt)
+        start = Members(cycle.removed(given), memory, cycle.clock_at(-dt), last_error=error)
         rewind, split = self.draws.bookmark(given.device), perturbation.folds.split
         try:
             members = perturb_settled(perturbation, start, self.draws, dt, before=earlier)
-            later = members.state
-            if self.cycle is not None:
-                later = perturbation.bounded(later + daily(clock), given)
+            later = cycle.restored(members.state, given, perturbation)
             if not later.isfinite().all():
                 raise BlowUp(
                     "The perturbed fields are not finite. Check that the state is valid, and in "
@@ -140,21 +139,6 @@ class Member:
             rewind()
             raise
         self.memory, self.last_error = members.memory, members.last_error
-
-    def _require_no_model(self) -> None:
-        """The types alone would give a noise that conserves less than the one that was trained."""
-        noise, grid = self.perturbation.noise, self.layout.grid
-        if noise.hybrid is None:
-            return
-        ones = torch.ones(1, len(self.layout.channels(self.names)), *grid.shape).to(noise.a)
-        kept = conserved_fields(ones, self.perturbation.model, grid)
-        seen = noise.seen(ones * grid.broadcast(ones.new_tensor(kept)))[0].flatten(1)
-        if not seen[noise.hybrid.conserved].all():
-            raise InputError(
-                f"{self.path} was trained to conserve more than the fields that are densities "
-                'here. Name its model in the options, as in {"model": "thermal_shallow_water"}, '
-                'or give {"model": "persistence"} to do without those invariants.'
-            )
 
     def _tensor(self, values: np.ndarray, label: str) -> Tensor:
         if self.layout.vertical is not None:
@@ -190,8 +174,3 @@ class Member:
         if not np.isfinite(time_of_day):
             raise InputError(f"`time_of_day` must be a number of seconds, got {time_of_day}.")
         return like.new_tensor([time_of_day % DAY])
-
-    def _daily(self, like: Tensor) -> Callable[[Tensor | None], Tensor | int]:
-        """The fields' mean daily cycle is no displacement, so the noise acts on the rest."""
-        cycle = None if self.cycle is None else self.cycle.to(like)
-        return lambda time: 0 if cycle is None or time is None else at_time_of_day(cycle, time)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.daily_cycle import DailyCycle
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.noise.memory import GaussianDraws
-from learn_lu.noise.noise import DAY, at_time_of_day
 
 # About how many arrays the size of the state one step holds at its peak.
 WORKING_COPIES = 40
@@ -31,20 +31,13 @@ def forecast(
     cycle: Tensor | None = None,
     forcing: Tensor | None = None,
 ) -> Forecast:
-    """A daily `cycle` (slot, channel, *space) is no displacement, so the SPDE never sees it."""
-
-    def daily(lead: int) -> Tensor | int:
-        if cycle is None or start.clock is None:
-            return 0
-        clock = start.clock + lead * forecaster.interval % DAY
-        return at_time_of_day(cycle.to(start.state), clock)
-
-    run = forecaster.run(replace(start, state=start.state - daily(0)), draws, leads, forcing)
+    """`cycle` holds the values of a `DailyCycle`, which neither the model nor the noise sees."""
+    daily = DailyCycle(cycle, start.clock)
+    run = forecaster.run(replace(start, state=daily.removed(start.state)), draws, leads, forcing)
     states, changes = [], []
     for lead, members in zip(leads, run, strict=True):
-        state = members.state + daily(lead)
-        if cycle is not None and forecaster.perturbation is not None:
-            state = forecaster.perturbation.bounded(state, start.state)
+        later = lead * forecaster.interval
+        state = daily.restored(members.state, start.state, forecaster.perturbation, later)
         states.append(state.unflatten(0, (-1, draws.members)).cpu())
         if members.invariant_change is not None:
             changes.append(members.invariant_change.abs().amax(0).cpu())

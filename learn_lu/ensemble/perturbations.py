@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from learn_lu.ensemble.bounds import non_negative
+from learn_lu.ensemble.conservation import add_remainder, non_negative
 from learn_lu.errors import InputError
 from learn_lu.geometry.folds import Folds
 from learn_lu.geometry.grid import Grid
@@ -34,6 +34,16 @@ class Perturbation(ABC):
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
         """Perturb `state`, which the model has just reached from `before`."""
 
+    def applied(
+        self, state: Tensor, increment: Tensor, before: Tensor, dt: float
+    ) -> tuple[Tensor, Tensor | None]:
+        """`apply`, and the displacement of its map if it has one."""
+        return self.apply(state, increment, before, dt), None
+
+    def conserve(self, state: Tensor, source: Tensor, flux: Tensor | None) -> Tensor:
+        """θ + source + div flux, with the totals of the model's densities kept."""
+        return add_remainder(state, source, flux, self.model, self.noise.grid)
+
     def bounded(self, state: Tensor, before: Tensor) -> Tensor:
         """`state` with no negative value in a field that had none, in the data or `before`."""
         if not self.noise.non_negative:
@@ -46,7 +56,9 @@ class Perturbation(ABC):
     @property
     def densities(self) -> list[int]:
         """The fields whose totals it keeps."""
-        return []
+        fields = self.model.schema(self.noise.grid).fields
+        kinds = [field.kind for field in fields for _ in field.names]
+        return [channel for channel, kind in enumerate(kinds) if kind == DENSITY]
 
 
 @dataclass(frozen=True)
@@ -66,9 +78,14 @@ class Transport(Perturbation):
             )
 
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
+        return self.applied(state, increment, before, dt)[0]
+
+    def applied(
+        self, state: Tensor, increment: Tensor, before: Tensor, dt: float
+    ) -> tuple[Tensor, Tensor | None]:
         noise, d = self.noise, self.displacement(increment, dt)
         if self.scheme == "finite":
-            return self.pulled(state, self.pullbacks(d))
+            return self.pulled(state, self.pullbacks(d)), d
 
         def ito(grid: Grid, state: Tensor, d: Tensor, e: Tensor) -> Tensor:
             def operation(fields: Tensor, schema: Schema) -> Tensor:
@@ -78,7 +95,7 @@ class Transport(Perturbation):
             return self.model.move(state, grid, operation)
 
         e = noise.e * noise.grid.broadcast(noise.variance_rates(dt).sqrt()[:, None])
-        return Layers.of(noise.grid, apart=True).map(ito, state, vectors=[d, e])
+        return Layers.of(noise.grid, apart=True).map(ito, state, vectors=[d, e]), d
 
     def pullbacks(self, displacement: Tensor) -> list[Pullback]:
         """One for each group of levels that share their land."""
@@ -90,12 +107,6 @@ class Transport(Perturbation):
         layers = Layers.of(self.noise.grid)
         parts = zip(layers.split(state), pullbacks, strict=True)
         return layers.join([self.model.move(part, by.grid, by) for part, by in parts])
-
-    @property
-    def densities(self) -> list[int]:
-        fields = self.model.schema(self.noise.grid).fields
-        kinds = [field.kind for field in fields for _ in field.names]
-        return [channel for channel, kind in enumerate(kinds) if kind == DENSITY]
 
     def displacement(self, increment: Tensor, dt: float) -> Tensor:
         noise = self.noise
@@ -115,15 +126,27 @@ class Transport(Perturbation):
 
 
 @dataclass(frozen=True)
-class Additive(Perturbation):
-    """θ ← θ + increment."""
+class MassFixed(Perturbation):
+    """θ ← θ + increment, through the mass fixer."""
 
     def apply(self, state: Tensor, increment: Tensor, before: Tensor, dt: float) -> Tensor:
-        return state + increment
+        return self.conserve(state, increment, None)
 
 
 @dataclass(frozen=True)
-class Sppt(Perturbation):
+class Additive(MassFixed):
+    """θ ← θ + increment, which keeps no total."""
+
+    def conserve(self, state: Tensor, source: Tensor, flux: Tensor | None) -> Tensor:
+        return state + source
+
+    @property
+    def densities(self) -> list[int]:
+        return []
+
+
+@dataclass(frozen=True)
+class Sppt(Additive):
     """Multiply the model's tendency by 1 + r, with one pattern r = increment / dt throughout.
 
     As in operational use, r is clipped to ±1 so that no tendency changes sign. Scaling a whole

@@ -5,7 +5,6 @@ backscatter into them. That is a thousandth of their variance in each interval, 
 forecasts little, and yet ends in another climate. Budgets show it within a few intervals.
 """
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -13,58 +12,51 @@ import torch
 from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.fit.checkpoints import once
+from learn_lu.fit.descent.checkpoints import once
+from learn_lu.fit.descent.processes import copy_from_first
 from learn_lu.fit.hindcasts import Hindcasts
-from learn_lu.fit.processes import copy_from_first
 from learn_lu.fit.series import evenly, total
 from learn_lu.geometry.channels import on_water
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
+from learn_lu.noise.filters import SpectralDamping
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import band_means
 
-log = logging.getLogger(__name__)
 # The network reads its own last perturbation, so the input of variance goes with up to the square
-# of the share that is kept. Each round takes that share times a power of the ratio it lacks.
-_POWERS, _RATIOS = [0.6, 0.5, 0.4, 0.3], (0.01, 2.0)
+# of the gain. Each round multiplies the gain by a power of the ratio that it lacks. Members feed
+# more once they have forgotten their true start, so the last rounds follow a spin-up.
+_ROUNDS, _RATIOS = [(0.6, 0), (0.5, 0), (0.4, 0), (0.3, 0), (0.4, 1), (0.3, 1)], (0.01, 2.0)
 # In units of a field's variance, the least that a combination of the fields is taken to have.
 _LEAST_VARIANCE = 1e-3
 
 
-def true_shares(perturbation: Perturbation, hindcasts: Hindcasts, forecasts: int) -> Tensor:
-    """(band,): the shares to keep, from so many `forecasts`. They refine any that the noise has."""
+def budget_gains(perturbation: Perturbation, hindcasts: Hindcasts, forecasts: int) -> Tensor:
+    """(band,): the gains with which so many `forecasts` have the truth's budget at their times."""
+    noise, pairs, rows = perturbation.noise, hindcasts.pairs, evenly(hindcasts.starts, forecasts)
 
-    def shares(_: object) -> Tensor:
-        found = _shares(perturbation, hindcasts, evenly(hindcasts.starts, forecasts))
+    def solve(_: object) -> Tensor:
+        times = (rows + lead for lead in range(hindcasts.leads))
+        truth = total(_products(pairs.truth[some], pairs.errors()[some], noise) for some in times)
+        weights = _weights(truth[0])
+        wanted, gains = _budget(truth, weights), truth.new_ones(len(weights))
+        for power, spun_up in _ROUNDS:
+            # An archive ends too soon for a spin-up.
+            spin_up = hindcasts.leads * spun_up * (pairs.forcing is None)
+            damped = noise.with_filter(SpectralDamping(gains.to(noise.a)))
+            found = _forecast_products(
+                replace(perturbation, noise=damped), hindcasts, rows, spin_up
+            )
+            inputs, variances = wanted / _budget(found, weights)
+            # No band is left with less variance than the errors have.
+            ratios = inputs.maximum(variances.sqrt()).nan_to_num(1).clamp(*_RATIOS)
+            gains = (gains * ratios**power).clamp(max=1)
         # Forecasts part by round-off, and all processes must end with the same noise.
-        copy_from_first([found])
-        return found
+        copy_from_first([gains])
+        return gains
 
-    return once("the budgets of variance", shares)
-
-
-def _shares(perturbation: Perturbation, hindcasts: Hindcasts, rows: np.ndarray) -> Tensor:
-    """(band,): with which the forecasts from `rows` have the budget of the truth at their times."""
-    noise, pairs = perturbation.noise, hindcasts.pairs
-    times = (rows + lead for lead in range(hindcasts.leads))
-    truth = total(_products(pairs.truth[some], pairs.errors()[some], noise) for some in times)
-    weights = _weights(truth[0])
-    wanted, kept, powers = _budget(truth, weights), truth.new_ones(len(weights)), _POWERS
-    spin_up = 0
-    if noise.hybrid is not None and noise.hybrid.kept is not None:
-        kept, powers = noise.hybrid.kept.double(), _POWERS[-2:]
-        # Members feed more once they have forgotten their true start. An archive ends too soon.
-        spin_up = hindcasts.leads * (pairs.forcing is None)
-    for power in powers:
-        acting = replace(perturbation, noise=keeping(noise, kept))
-        found = _budget(_forecast_products(acting, hindcasts, rows, spin_up), weights)
-        inputs, variances = wanted / found
-        # No band is left with less variance than the errors have.
-        ratios = inputs.maximum(variances.sqrt()).nan_to_num(1).clamp(*_RATIOS)
-        kept = (kept * ratios**power).clamp(max=1)
-        log.debug("Inputs %s, sizes %s", 1 / inputs, variances.rsqrt())
-    return kept
+    return once("the budgets of variance", solve).to(noise.a)
 
 
 def _forecast_products(
@@ -115,7 +107,3 @@ def _weights(covariances: Tensor) -> Tensor:
     scales = scales[:, :, None] * scales[:, None]
     ridge = _LEAST_VARIANCE * torch.eye(sizes.shape[1]).to(sizes)
     return torch.linalg.inv(covariances / scales + ridge) / scales
-
-
-def keeping(noise: Noise, shares: Tensor) -> Noise:
-    return replace(noise, hybrid=noise.hybrid and replace(noise.hybrid, kept=shares.to(noise.a)))

@@ -11,17 +11,16 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.errors import locating_errors
-from learn_lu.fit.checkpoints import once
+from learn_lu.fit.descent.checkpoints import once
+from learn_lu.fit.descent.processes import shared_sum
+from learn_lu.fit.pairs import Pairs
 from learn_lu.fit.patches import Patch, Patches, chosen_places
-from learn_lu.fit.processes import shared_sum
-from learn_lu.fit.series import CHUNK_VALUES, Series, evenly, sample_rows, total
-from learn_lu.geometry.grid import Grid
+from learn_lu.fit.series import CHUNK_VALUES, evenly, sample_rows, total
 from learn_lu.geometry.layers import Layers
-from learn_lu.kernels.devices import upload
 from learn_lu.noise.memory import GaussianDraws
-from learn_lu.noise.noise import DAY, Noise
+from learn_lu.noise.noise import Noise
 from learn_lu.verify.scales import by_scale
 from learn_lu.verify.scores import fair_crps
 
@@ -32,9 +31,8 @@ _POWER = 6
 _CALIBRATED = 0.1
 #: The share of a hybrid's training in which each of these inputs is left out.
 WITHOUT_LAST_ERROR, WITHOUT_CHANGE = 0.2, 0.1
-# In a hybrid's loss: the weight of the CRPS by scale, and of the size of the remainder. The second
-# only breaks ties, so that the map keeps whatever both could do.
-_BY_SCALE, _REMAINDER = 0.3, 0.02
+# The weight of the CRPS by scale, in a hybrid's loss.
+_BY_SCALE = 0.3
 
 
 def power_mean(shares: Tensor) -> Tensor:
@@ -49,53 +47,6 @@ def power_mean(shares: Tensor) -> Tensor:
 def spread_penalty(squared_ratios: Tensor, slack: float = _CALIBRATED) -> Tensor:
     """Zero while every log spread/skill is within `slack` of 0, and quadratic beyond."""
     return (squared_ratios.log().abs() / 2 - slack).relu().square().mean()
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """One period of pairs. Each forecast runs one interval from `initial`, to meet `truth`."""
-
-    initial: Series
-    forecast: Series
-    truth: Series
-    #: For archived forecasts: (lead, channel, *space), the change over each lead from each start.
-    forcing: Series | None = None
-    #: Like `truth`: 1 where the pair's start and its truth were both observed, and 0 where a gap
-    #: was filled in. None if there are no gaps.
-    observed: Series | None = None
-
-    def then(self, later: "Pairs") -> "Pairs":
-        """Both periods as one."""
-        parts = zip(vars(self).values(), vars(later).values(), strict=True)
-        return Pairs(*(None if a is None else a.then(b) for a, b in parts))  # type: ignore[arg-type]
-
-    def on(self, patch: Patch) -> "Pairs":
-        return replace(self, **{k: patch.series(x) for k, x in vars(self).items() if x is not None})
-
-    def masked(self, errors: Tensor, rows: np.ndarray) -> Tensor:
-        """`errors` (..., row, channel, *space), with 0 where there is no observation."""
-        return errors if self.observed is None else errors * self.observed[rows]
-
-    def errors(self) -> Series:
-        return self.truth.map(lambda rows, truth: self.masked(truth - self.forecast[rows], rows))
-
-    def last_errors(self, rows: np.ndarray) -> Tensor:
-        """The error of the pair that ends where each of `rows` starts, or 0 if there is none."""
-        errors = self.errors()[np.maximum(rows - 1, 0)]
-        linked = upload(self.truth.follows[rows], errors)
-        return errors * linked.view(-1, *[1] * (errors.ndim - 1))
-
-    def as_unit(self, sizes: Tensor, grid: Grid) -> Tensor:
-        """Errors' `sizes` (..., channel), kept above the fields' round-off so as to divide by."""
-        like = self.truth[[0]][0]
-        rounding = 100 * torch.finfo(like.dtype).eps * Layers.of(grid).mean(like.abs())
-        return sizes.maximum(rounding).clamp(min=1e-30)
-
-    def members(self, rows: np.ndarray, count: int, interval: float) -> Members:
-        initial = self.initial[rows]
-        ends = self.truth.clock_at(rows, initial)
-        clock = None if ends is None else (ends - interval) % DAY
-        return Members.repeat(initial, count, clock, self.last_errors(rows))
 
 
 @dataclass(frozen=True)
@@ -129,7 +80,7 @@ class Hindcasts:
             found = plain._moments(None, rows, 1, 0, scales=True)
         error = pairs.as_unit(found[0], forecaster.grid)
         return replace(
-            plain, reference=error, reference_by_scale=(found[4:] / error).clamp(min=1e-3)
+            plain, reference=error, reference_by_scale=(found[3:] / error).clamp(min=1e-3)
         )
 
     def loss(
@@ -146,14 +97,14 @@ class Hindcasts:
         """
         hybrid = perturbation.noise.hybrid is not None
         found = self._moments(perturbation, rows, members, seed, scales=hybrid)
-        crps, error, variance, remainder = found[:4]
+        crps, error, variance = found[:3]
         loss = power_mean(crps)
         if hybrid and self.reference_by_scale is not None:
-            loss = loss + _BY_SCALE * (found[4:] / self.reference_by_scale[:, : self.leads]).mean()
-            if perturbation.noise.vector:
-                loss = loss + _REMAINDER * remainder.mean()
+            loss = loss + _BY_SCALE * (found[3:] / self.reference_by_scale[:, : self.leads]).mean()
         if not spread_weight:
             return loss
+        # A hybrid could otherwise match its spread by raising its error.
+        error = error.detach() if hybrid else error
         ratios = ((members + 1) / members * variance + 1e-4) / (error + 1e-4)
         return loss + spread_weight * spread_penalty(ratios, 0.0 if hybrid else _CALIBRATED)
 
@@ -189,7 +140,7 @@ class Hindcasts:
         *,
         scales: bool,
     ) -> Tensor:
-        """After those three come the size of the remainder, and the CRPS of each scale."""
+        """After those three comes the CRPS of each scale."""
         like, places = self.reference, chosen_places(self.patches, seed, len(rows))
 
         def terms(own: np.ndarray) -> Tensor:
@@ -265,8 +216,6 @@ class Hindcasts:
             found = list(
                 scored.mean(torch.stack([crps(errors), mean[:, 0].square(), variance])).sum(1)
             )
-            remainder = 0 * members.state if members.remainder is None else members.remainder
-            found.append(scored.mean(remainder.abs()).sum(0) / (count * self.reference[0]))
             for band, weights in (
                 by_scale((errors * layers.wet).flatten(0, 1), grid, areas) if scales else ()
             ):

@@ -1,14 +1,16 @@
 """The one table of methods: how each is trained, and how its noise acts on a state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from learn_lu.ensemble.perturbations import Additive, Perturbation, Sppt, Transport
+from learn_lu.ensemble.perturbations import Additive, MassFixed, Perturbation, Sppt, Transport
 from learn_lu.fit.moments import Fit
 from learn_lu.fit.options import NoiseOptions
+from learn_lu.fit.problem import Periods, Problem
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import Trainer
+from learn_lu.fit.training import learn
+from learn_lu.fit.warm_start import sppt_start
 from learn_lu.geometry.folds import Folds
 from learn_lu.models.base import Model
 from learn_lu.models.persistence import Persistence
@@ -22,10 +24,9 @@ OURS = "transport"
 class Method:
     #: What a report calls it.
     label: str
-    #: (trainer, the maps of both periods, options, scheme) → the fit and its tuned amplitude.
-    #: Baselines ignore the maps.
-    train: Callable[[Trainer, Sequence[Series], NoiseOptions, str], tuple[Fit, float]]
     action: type[Perturbation]
+    #: Whether a baseline has our network.
+    has_network: bool = False
 
     @property
     def moves(self) -> bool:
@@ -47,30 +48,36 @@ class Method:
             return Transport(noise, model, Folds(on_fold), scheme)
         return self.action(noise, model)
 
+    def problem(
+        self,
+        periods: Periods,
+        maps: Sequence[Series],
+        options: NoiseOptions,
+        scheme: str = "finite",
+    ) -> Problem:
+        """Baselines ignore the `maps` of the two periods."""
+        action = partial(self.perturbation, model=periods.forecaster.model, scheme=scheme)
+        if not self.moves:
+            maps = [periods.training.errors(), periods.validation.errors()]
+            # The rival gets our own network, or the hybrid's if we have none.
+            hybrid = options.hybrid or not options.flow_dependent
+            options = replace(
+                _for_baselines(options), flow_dependent=self.has_network, hybrid=hybrid
+            )
+        return Problem.of(periods, action, maps, options, is_displacement=self.moves)
 
-def _transport(
-    trainer: Trainer, maps: Sequence[Series], options: NoiseOptions, scheme: str
-) -> tuple[Fit, float]:
-    action = partial(Transport, model=trainer.forecaster.model, scheme=scheme)
-    return trainer.learn(action, maps, options, vector=True)
-
-
-def _additive(
-    trainer: Trainer, maps: Sequence[Series], options: NoiseOptions, scheme: str, *, network: bool
-) -> tuple[Fit, float]:
-    errors = [period.errors() for period in (trainer.training, trainer.validation)]
-    # The rival gets our own network, or the hybrid's if we have none.
-    hybrid = options.hybrid or not options.flow_dependent
-    own = replace(_for_baselines(options), flow_dependent=network, hybrid=hybrid)
-    action = partial(Additive, model=trainer.forecaster.model)
-    return trainer.learn(action, errors, own, vector=False)
-
-
-def _sppt(
-    trainer: Trainer, maps: Sequence[Series], options: NoiseOptions, scheme: str
-) -> tuple[Fit, float]:
-    noise, amplitude = trainer.learn_sppt(_for_baselines(options))
-    return Fit(noise, noise.correlation_time, None), amplitude
+    def train(
+        self,
+        periods: Periods,
+        maps: Sequence[Series],
+        options: NoiseOptions,
+        scheme: str = "finite",
+    ) -> Fit:
+        problem = self.problem(periods, maps, options, scheme)
+        if self.action is not Sppt:
+            return learn(problem)
+        unfitted = replace(problem.options, network=replace(options.network, refit=0.0))
+        return learn(replace(problem, options=unfitted), sppt_start)
 
 
 def _for_baselines(options: NoiseOptions) -> NoiseOptions:
@@ -90,9 +97,10 @@ def _for_baselines(options: NoiseOptions) -> NoiseOptions:
 
 
 METHODS = {
-    OURS: Method("learnt transport", _transport, Transport),
-    "additive": Method("additive noise", partial(_additive, network=False), Additive),
-    "sppt": Method("SPPT", _sppt, Sppt),
-    "additive_network": Method("the additive network", partial(_additive, network=True), Additive),
+    OURS: Method("learnt transport", Transport),
+    "additive": Method("additive noise", Additive),
+    "sppt": Method("SPPT", Sppt),
+    "additive_network": Method("the additive network", Additive, has_network=True),
+    "mass_fixed_network": Method("the mass-fixed network", MassFixed, has_network=True),
 }
 BASELINES = tuple(name for name in METHODS if name != OURS)

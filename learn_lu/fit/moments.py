@@ -1,5 +1,6 @@
 """a, e_i, their memory and the tail, from the first two moments of a series of increments."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.fit import eof
-from learn_lu.fit.cycles import daily_drift
+from learn_lu.fit.diurnal import daily_drift
 from learn_lu.fit.series import Series
 from learn_lu.fit.spectra import fit_envelope, fit_tail
 from learn_lu.geometry.grid import Grid
@@ -27,6 +28,8 @@ class Fit:
     #: (lead, channel): the CRPS of validation hindcasts before any refit, and of plain ones.
     validation: Tensor | None = None
     validation_reference: Tensor | None = None
+    #: The last factor that was put on the random part.
+    amplitude: float = 1.0
 
 
 def fit_moments(
@@ -115,12 +118,13 @@ def fit_mean(training: Series, grid: Grid, interval: float, vector: bool) -> Noi
     return noise.like(training[[0]])
 
 
-def refit_moments(tuned: Noise, untuned: Noise, increments: Series) -> Noise:
-    """The mean and the EOFs of more `increments`, at the sizes that tuning has given them."""
-    grid, count = tuned.grid, len(tuned.e)
-    new = fit_moments(
-        increments, None, grid, tuned.interval, modes=count, vector=tuned.vector
-    ).noise
+def refit_moments(tuned: Noise, increments: Sequence[Series]) -> Noise:
+    """The mean and the EOFs of both periods, at the sizes that tuning gave the first one's."""
+    grid, how = tuned.grid, {"modes": len(tuned.e), "vector": tuned.is_displacement}
+    untuned, new = (
+        fit_moments(series, None, grid, tuned.interval, **how).noise  # type: ignore[arg-type]
+        for series in (increments[0], increments[0].then(increments[1]))
+    )
 
     def ratio(top: Tensor, bottom: Tensor) -> Tensor:
         sizes = [

@@ -39,6 +39,9 @@ class NetworkOptions:
     #: For a short record: once all else is tuned, take this share of the steps again, on the
     #: validation pairs too.
     refit: float = 0.0
+    #: Leave a hybrid's network untrained, so that it has no effect. None lets a short record
+    #: decide, unless `steps` is given.
+    frozen: bool | None = None
 
 
 @dataclass
@@ -59,22 +62,6 @@ class Calibration:
     validation_leads: int = 8
     validation_starts: int | None = None
     validation_members: int = 4
-
-
-@dataclass(frozen=True)
-class CalibrationDescent:
-    """How the calibration descends. The kind of noise decides this, and no key does."""
-
-    #: The learning rate of the factors on the fitted amplitudes and correlation times.
-    gain_rate: float = 0.06
-    weight_decay: float = 0.0
-    #: How often it is validated, and whether that is done on a running mean of the parameters.
-    checks: int = 10
-    average: bool = False
-    #: Whether `spread_weight` counts in the descent, or only when the amplitude is tuned.
-    penalises_spread: bool = True
-    #: Whether roll-outs have every length up to the longest, and at times lack an input.
-    varied: bool = False
 
 
 @dataclass
@@ -114,51 +101,42 @@ class NoiseOptions:
     def is_hybrid(self) -> bool:
         return self.flow_dependent and self.hybrid
 
-    @property
-    def descent(self) -> CalibrationDescent:
-        if not self.is_hybrid:
-            return CalibrationDescent()
-        # The spread/skill of one batch is too rough for a hybrid to learn from.
-        return CalibrationDescent(
-            gain_rate=0.02,
-            weight_decay=self.network.weight_decay,
-            checks=3,
-            average=True,
-            penalises_spread=False,
-            varied=True,
-        )
-
     def wants_patches(self, shape: tuple[int, ...]) -> bool:
         """`noise=flow` and an incompressible noise project their maps, which takes every cell."""
         local = self.is_hybrid or not self.flow_dependent
         large = len(shape) == 2 and math.prod(shape) > _LARGE * self.patch**2 > 0
         return large and local and not self.incompressible
 
-    def without_gradient(self) -> "NoiseOptions":
-        """With longer roll-outs and validation, for a model that gives no gradient.
-
-        The identity in its place does not show how the model amplifies a perturbation, so the
-        forecasts must last long enough to show it themselves.
-        """
-        tuning = self.calibration
-        longer = replace(
-            tuning, leads=2 * tuning.leads, validation_leads=6 * tuning.validation_leads
-        )
-        return replace(self, calibration=longer)
-
     def sized(
-        self, pairs: int, cells: int, patch_cells: int | None = None, roll_outs: bool = False
+        self,
+        pairs: int,
+        cells: int,
+        patch_cells: int | None = None,
+        roll_outs: bool = False,
+        differentiable: bool = True,
     ) -> "NoiseOptions":
         """With each None chosen for this many training `pairs` on a grid of `cells`.
 
         With `patch_cells`, the drift is trained on patches, and perhaps the `roll_outs` too.
         """
+        if not differentiable:
+            # The identity in the model's place does not show how that amplifies a perturbation, so
+            # forecasts must last long enough to show it themselves. They are dear, and so fewer.
+            tuning = self.calibration
+            tuning = replace(
+                tuning, leads=2 * tuning.leads, validation_leads=6 * tuning.validation_leads
+            )
+            longer = replace(self, calibration=tuning).sized(pairs, cells, patch_cells, roll_outs)
+            steps = (longer.calibration.steps or 0) // (3 if self.network.scales == 1 else 2)
+            steps = steps if tuning.steps is None else tuning.steps
+            return replace(longer, calibration=replace(longer.calibration, steps=steps))
         sizes = _hybrid_sizes if self.is_hybrid else _flow_sizes
         network, calibration = sizes(self, pairs, cells)
         if patch_cells is not None:
             network, small = sizes(self, pairs * cells // patch_cells, patch_cells)
             small["validation_starts"] = max(small["validation_starts"], _VALIDATION_PATCHES)
             calibration = small if roll_outs else calibration
+        network |= {} if self.network.steps is None else {"frozen": False}
         return replace(
             self,
             network=_filled(self.network, network),

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learn_lu.ensemble.conservation import moved_variables
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.ensemble.remainder import moved_variables
 from learn_lu.fit.series import Series
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers

@@ -57,6 +57,13 @@ class Series:
         clock = None if self.clock is None else self.clock[first:stop]
         return Series(lambda rows: self.read(rows + first), follows, clock, self.footprint)
 
+    def without(self, first: int, stop: int) -> "Series":
+        """All but that `part`."""
+        rows = np.r_[:first, stop : len(self)]
+        follows = self.follows[rows] & (rows != stop)
+        clock = None if self.clock is None else self.clock[rows]
+        return Series(lambda some: self.read(rows[some]), follows, clock, self.footprint)
+
     def then(self, later: "Series") -> "Series":
         """This series and then a `later` one, which does not follow it."""
 

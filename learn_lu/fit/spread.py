@@ -1,147 +1,109 @@
-"""Give a hybrid's ensembles the right spread at every lead and scale, and with inputs missing.
+"""The factor on the spread, from forecasts that the noise was not trained on.
 
-The CRPS of training roll-outs cannot do this alone: errors are smaller in the sample than out of
-it, and they last longer than the network expects.
+The CRPS of training roll-outs cannot give it: errors are smaller in the sample than out of it.
 """
 
 import contextlib
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp
+from learn_lu.fit.descent.loop import evaluate
 from learn_lu.fit.hindcasts import Hindcasts
-from learn_lu.fit.options import Calibration
+from learn_lu.fit.problem import Problem
 from learn_lu.fit.series import evenly, total
-from learn_lu.noise import memory
+from learn_lu.noise.hybrid import Hybrid
 from learn_lu.noise.noise import Noise
-from learn_lu.noise.tail import Tail
-from learn_lu.verify.diagnostics import spectrum
 
-# The lengthening of the memory that is tried, and the range of those that are chosen.
-_TRIED, _RANGE = 0.3, (-0.3, 0.6)
 _LARGEST_FACTOR = 4.0
-# The shortest wave whose variance is matched, in cells, and the log excess there that is left.
-_SHORTEST, _TOLERATED, _TRIED_DIFFUSIVITY = 4, 0.15, 0.04
 
 
 @dataclass(frozen=True)
-class SpreadTuning:
-    #: Each correlation ρ over one interval becomes ρ + lengthening × (1 − ρ).
-    lengthening: float = 0.0
+class Spread:
+    #: On the whole random part.
     amplitude: float = 1.0
-    without_last_error: float = 1.0
-    without_change: float = 1.0
+    #: (channel,): on each field's random remainder besides. Their geometric mean is 1.
+    by_field: Tensor | None = None
 
     def __call__(self, noise: Noise) -> Noise:
-        noise = noise.scaled(self.amplitude)
-        if (hybrid := noise.hybrid) is None:
-            return noise
+        hybrid = noise.hybrid
+        if self.by_field is not None and hybrid is not None and hybrid.tail is not None:
+            tail = replace(hybrid.tail, amplitude=self.by_field[:, None] * hybrid.tail.amplitude)
+            noise = replace(noise, hybrid=replace(hybrid, tail=tail))
+        return noise.scaled(self.amplitude)
 
-        def longer(times: Tensor) -> Tensor:
-            kept = memory.correlation(noise.interval, times)
-            kept = kept + self.lengthening * (1 - kept)
-            return memory.correlation_time(kept, noise.interval) if self.lengthening else times
 
-        def with_longer(tail: Tail | None) -> Tail | None:
-            return tail and replace(tail, correlation_time=longer(tail.correlation_time))
+def fit_spread(noises: Sequence[Noise], folds: Sequence[Problem]) -> tuple[Spread, float]:
+    """One factor for all `noises`, each validated in its own fold, and the mean loss with it."""
+    options, cases = folds[0].options, list(zip(noises, folds, strict=True))
+    weight, by_field = options.calibration.spread_weight, None
+    if weight and noises[0].hybrid and noises[0].hybrid.tail:
+        logs = torch.stack([_log_spread_skill(*case) for case in cases]).mean(0)
+        by_field = (logs.mean() - logs).clamp(-1, 1).exp()
 
-        hybrid = replace(
-            hybrid,
-            tail=with_longer(hybrid.tail),
-            latent_correlation_time=float(longer(torch.tensor(hybrid.latent_correlation_time))),
-            without_last_error=self.without_last_error,
-            without_change=self.without_change,
+    def loss(amplitude: float, weight: float = weight) -> float:
+        spread = Spread(amplitude, by_field)
+        return evaluate(lambda: total(f.validation_loss(spread(n), weight) for n, f in cases)) / len(
+            cases
         )
-        times = longer(noise.correlation_time)
-        return replace(noise, correlation_time=times, tail=with_longer(noise.tail), hybrid=hybrid)
+
+    given = options.amplitude
+    amplitude = _least(loss) if isinstance(given, str) else given
+    return Spread(amplitude, by_field), loss(amplitude, 0.0) if len(cases) > 1 else 0.0
 
 
-def tune_memory(perturbation: Perturbation, validation: Hindcasts, settings: Calibration) -> float:
-    """The lengthening with which spread/skill neither rises nor falls with the lead."""
-    if validation.leads < 2:
-        return 0.0
-    leads = np.log(np.arange(1, validation.leads + 1))
-
-    def slope(lengthening: float) -> float:
-        noise = SpreadTuning(lengthening)(perturbation.noise)
-        ratios = _log_spread_skill(replace(perturbation, noise=noise), validation, settings)
-        return float(ratios @ (leads - leads.mean()))
-
-    now, tried = slope(0.0), slope(_TRIED)
-    return float(np.clip(_TRIED * now / (now - tried), *_RANGE)) if tried > now else 0.0
-
-
-def tune_missing_inputs(
-    perturbation: Perturbation, tuning: SpreadTuning, validation: Hindcasts, settings: Calibration
-) -> SpreadTuning:
-    """With the factors that keep the first lead's spread/skill when inputs are left out."""
-    assert perturbation.noise.hybrid is not None
-    shape = perturbation.noise.hybrid.network.shape
-    known = replace(validation, leads=1, starts=np.flatnonzero(validation.pairs.truth.follows))
-    known = known if len(known.starts) else replace(validation, leads=1)
-    settings = replace(settings, validation_starts=2 * (settings.validation_starts or 1))
-
-    def ratio(tuning: SpreadTuning, hindcasts: Hindcasts) -> float:
-        tuned = replace(perturbation, noise=tuning(perturbation.noise))
-        return float(_log_spread_skill(tuned, hindcasts, settings)[0])
-
-    def factor(tuning: SpreadTuning, hindcasts: Hindcasts) -> float:
-        short = np.exp(np.nan_to_num(wanted - ratio(tuning, hindcasts)))
-        return float(np.clip(short, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
-
-    wanted, lone = ratio(tuning, known), replace(known, shows_last_error=False)
-    if shape.reads_last_error:
-        tuning = replace(tuning, without_last_error=factor(tuning, lone))
-    if shape.reads_change:
-        lone = replace(lone, forecaster=replace(lone.forecaster, shows_change=False))
-        tuning = replace(tuning, without_change=factor(tuning, lone))
-    return tuning
-
-
-def with_diffusion(
-    perturbation: Perturbation, validation: Hindcasts, settings: Calibration
-) -> Noise:
-    """The noise with the diffusivities that give the last lead the truth's variance at short waves.
-
-    A field whose members have little more than the truth gets none.
-    """
-    noise, hybrid, grid = perturbation.noise, perturbation.noise.hybrid, perturbation.noise.grid
-    if hybrid is None or not hybrid.corrects:
+def fit_missing_inputs(noise: Noise, problem: Problem) -> Noise:
+    """Widen the members that lack an input, until their first lead's spread/skill is as with it."""
+    if (hybrid := noise.hybrid) is None:
         return noise
-    rows = validation.whole_starts(settings.validation_starts)
-    lengths, actual = spectrum(validation.pairs.truth[rows + validation.leads - 1], grid)
-    shortness = (_SHORTEST * grid.cell_size / lengths) ** 2
-    shortness = shortness * (shortness <= 1.001)
+    known, settings = replace(problem.held_out, leads=1), problem.options.calibration
+    starts = np.flatnonzero(problem.validation.truth.follows)
+    rows = evenly(starts if len(starts) else known.starts, 2 * (settings.validation_starts or 1))
 
-    def diffusing(rates: Tensor) -> Noise:
-        return replace(noise, hybrid=replace(hybrid, diffusivity=rates))
+    def ratio(hybrid: Hybrid, hindcasts: Hindcasts) -> Tensor:
+        acting = problem.action(replace(noise, hybrid=hybrid))
+        _, error, variance = hindcasts.moments(acting, rows, settings.validation_members, 0)
+        return ((variance + 1e-4) / (error + 1e-4)).log().mean() / 2
 
-    def excess(noise: Noise) -> Tensor:
-        """(field,): the log ratio of the variances at the shortest wave, by a fit to k²."""
-        ends = validation.final_states(replace(perturbation, noise=noise), rows, 2)
-        ratios = (total(spectrum(end, grid)[1].mean(0) for end in ends) / actual.sum(0)).log()
-        return (ratios.nan_to_num(0, 0, 0) @ shortness / shortness.square().sum()).nan_to_num(0)
+    def factor(hybrid: Hybrid, hindcasts: Hindcasts) -> float:
+        lacking = (wanted - ratio(hybrid, hindcasts)).nan_to_num(0).exp()
+        return float(lacking.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
 
     with contextlib.suppress(BlowUp):
-        now = excess(noise)
-        if (needy := now > _TOLERATED).any():
-            tried = _TRIED_DIFFUSIVITY * needy.to(now)
-            rates = (tried * now / (now - excess(diffusing(tried)))).nan_to_num(0)
-            return diffusing(rates.clamp(0, 1 / (4 * grid.ndim)))
-    return noise
+        wanted, lone = ratio(hybrid, known), replace(known, shows_last_error=False)
+        if hybrid.network.shape.reads_last_error:
+            hybrid = replace(hybrid, without_last_error=factor(hybrid, lone))
+        if hybrid.network.shape.reads_change:
+            lone = replace(lone, forecaster=replace(lone.forecaster, shows_change=False))
+            hybrid = replace(hybrid, without_change=factor(hybrid, lone))
+    return replace(noise, hybrid=hybrid)
 
 
-def _log_spread_skill(
-    perturbation: Perturbation, hindcasts: Hindcasts, settings: Calibration
-) -> np.ndarray:
-    """(lead,): its mean over the fields, but for a constant. NaN if the members blow up."""
-    rows = evenly(hindcasts.starts, settings.validation_starts)
+def _log_spread_skill(noise: Noise, problem: Problem) -> Tensor:
+    """(channel,): its mean over the leads, but for a constant."""
     try:
-        _, error, variance = hindcasts.moments(perturbation, rows, settings.validation_members, 0)
+        _, error, variance = problem.validation_moments(noise)
     except BlowUp:
-        return np.full(hindcasts.leads, np.nan)
-    return ((variance + 1e-4) / (error + 1e-4)).log().mean(1).cpu().numpy() / 2
+        return torch.zeros_like(problem.held_out.reference[0])
+    return ((variance + 1e-4) / (error + 1e-4)).log().mean(0).nan_to_num(0, 0, 0) / 2
+
+
+def _least(loss: Callable[[float], float]) -> float:
+    """Walk downhill from 1 in half-octaves, and end at the vertex of a parabola."""
+    at = cache(lambda half_octaves: loss(2 ** (half_octaves / 2)))
+    best = 0
+    while abs(best) < 10:
+        down = at(best - 1) < at(best) or math.isinf(at(best))
+        if not down and at(best + 1) >= at(best):
+            break
+        best += -1 if down else 1
+    low, middle, high = at(best - 1), at(best), at(best + 1)
+    bend = low + high - 2 * middle
+    vertex = (low - high) / (2 * bend) if 0 < bend < math.inf else 0.0
+    return 2 ** ((best + max(-0.5, min(0.5, vertex))) / 2)

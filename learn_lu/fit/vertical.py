@@ -14,6 +14,7 @@ from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.errors import BlowUp
 from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.options import Calibration
+from learn_lu.fit.problem import Problem
 from learn_lu.fit.series import total
 from learn_lu.geometry.layers import Layers
 from learn_lu.noise.memory import MOST_CORRELATION
@@ -26,13 +27,12 @@ _ROUNDS, _TOLERATED = 4, 0.03
 _LEAST_SHARE = 0.1
 
 
-def with_coherence(
-    perturbation: Perturbation, validation: Hindcasts, settings: Calibration
-) -> Noise:
-    """The noise whose correlations between levels are right, on average over two leads."""
-    best = noise = perturbation.noise
+def fit_vertical_correlation(noise: Noise, problem: Problem) -> Noise:
+    """Match the errors' correlations between levels, on average over two leads."""
+    best, perturbation = noise, problem.action(noise)
     if _tail_of(noise) is None:
         return noise
+    validation, settings = problem.held_out, problem.options.calibration
     leads = [replace(validation, leads=lead) for lead in sorted({1, validation.leads})]
 
     def gaps_of(noise: Noise) -> Tensor:
@@ -58,7 +58,7 @@ def _deepened(noise: Noise, shifts: Tensor) -> Noise:
     tail = _tail_of(noise)
     assert tail is not None
     assert tail.vertical_correlation is not None
-    if tail is noise.tail and noise.vector:
+    if tail is noise.tail and noise.is_displacement:
         # One map moves all the fields of a level.
         layers = Layers.of(noise.grid)
         layered = shifts.new_tensor(list(noise.grid.levels.fields.values()))  # type: ignore[union-attr]

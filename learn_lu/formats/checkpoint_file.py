@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.fit.checkpoints import Tree
+from learn_lu.fit.descent.checkpoints import Tree
 from learn_lu.formats.stores import check_format, scratch, stamp
 
 

@@ -1,10 +1,11 @@
 """Maps as a Dataset: displacements, and how far to trust each."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from learn_lu.errors import NumericalWarning
 from learn_lu.reading.converting import in_units
@@ -21,14 +22,20 @@ _MEANINGS = {
 }
 
 
-def encode_maps(estimate: Estimate, layout: Layout, fields: Sequence[str]) -> xr.Dataset:
-    """Over the dimension `time`, which has no coordinate yet."""
+def labelled_maps(d: Tensor, layout: Layout, batch: Mapping[Hashable, int]) -> xr.Dataset:
+    """`dx` and the others, from displacements (batch, axis, *space)."""
     names = layout.displacement_names
-    maps = layout.dataset(estimate.displacement, names, {"time": len(estimate.residual)})
+    maps = layout.dataset(d, names, batch)
     directions = ("east", "north") if layout.spherical else layout.components
     for name, direction in zip(names, directions, strict=True):
         meaning = f"displacement from the true position to the forecast's, {direction}"
         maps[name].attrs.update(long_name=meaning, units=layout.length_units)
+    return maps
+
+
+def encode_maps(estimate: Estimate, layout: Layout, fields: Sequence[str]) -> xr.Dataset:
+    """Over the dimension `time`, which has no coordinate yet."""
+    maps = labelled_maps(estimate.displacement, layout, {"time": len(estimate.residual)})
     diagnostics = {
         "residual": estimate.residual,
         "explained": estimate.explained.nanmean(-1),

@@ -20,9 +20,10 @@ from learn_lu.formats.noise_channels import (
     require_uncut,
 )
 from learn_lu.formats.stores import check_format, open_ours, stamp, write_netcdf
-from learn_lu.noise.architecture import Architecture
+from learn_lu.noise.filters import FILTERS
 from learn_lu.noise.hybrid import Hybrid, network_of
-from learn_lu.noise.network import Network
+from learn_lu.noise.networks.base import Architecture
+from learn_lu.noise.networks.flow import Network
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
 from learn_lu.reading.axes import role_of
@@ -30,13 +31,8 @@ from learn_lu.reading.edges import COMPONENTS, Edges
 from learn_lu.reading.layout import Layout
 
 Module = TypeVar("Module", bound=torch.nn.Module)
-#: Each one's dimensions, its meaning and its least value.
-_REMAINDER_TABLES = {
-    "taken_back": (("conserved", "band"), "share of the map's change that is taken back", 0),
-    "diffusivity": (("remainder_part",), "diffusivity, in squared cells an interval", 0),
-    "limit": (("remainder_part",), "largest change of a cell in one interval", 0),
-    "kept": (("band",), "share of the whole perturbation that is kept", 0),
-}
+#: Ends the `long_name` of a variable with an entry for each channel, in that field's units.
+IN_FIELD_UNITS = "in each field's units"
 _HYBRID_PARTS = (
     *("moves", "corrects", "squarings"),
     *("latent_amplitude", "latent_correlation_time", "without_last_error", "without_change"),
@@ -106,20 +102,22 @@ def encode(
     inputs: Sequence[str] = (),
 ) -> NoiseDataset:
     """`inputs` are the fields that the network reads. `components` name those of no vector."""
-    length = layout.length_units if noise.vector else "1"
-    rate, root = _per(length, time_units, "-1"), _per(length, time_units, "-1/2")
+    length = layout.length_units if noise.is_displacement else "1"
+    rate, root = rate_units(length, time_units), rate_units(length, time_units, "-1/2")
 
-    own = layout.displacement_names if noise.vector else components or inputs
-    if not noise.vector and list(own) != list(inputs):
+    own = layout.displacement_names if noise.is_displacement else components or inputs
+    if not noise.is_displacement and list(own) != list(inputs):
         # One pattern serves every field and level.
         layout = layout.horizontal()
 
     def field(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
         names = inputs if dims == ("remainder_envelope",) else own
-        restored = layout.restore(values, names, turn=noise.vector and dims[-1] == "component")
+        restored = layout.restore(
+            values, names, turn=noise.is_displacement and dims[-1] == "component"
+        )
         return xr.Variable((*dims, *layout.sizes), restored, _named(name, units))
 
-    def table(dims: tuple[str, ...], values: Tensor, name: str, units: str) -> xr.Variable:
+    def table(dims: tuple[str, ...], values: Tensor, name: str, units: str | None) -> xr.Variable:
         return xr.Variable(dims, values.detach().cpu().numpy(), _named(name, units))
 
     arrays = {
@@ -139,7 +137,7 @@ def encode(
         if tail is None:
             continue
         dims, key = (f"{prefix}part", "band"), f"{prefix}tail_"
-        size = "1" if prefix else root
+        size = None if prefix else root
         arrays[f"{key}amplitude"] = table(dims, tail.amplitude, "size of one wave", size)
         times = table(dims, tail.correlation_time, "its memory", time_units)
         envelope = field((f"{prefix}envelope",), tail.envelope, "local size of the tail", "1")
@@ -154,10 +152,16 @@ def encode(
             arrays[name] = table(sides, weights, "network parameter", "1")
         attrs["network_inputs"] = json.dumps(list(inputs))
     if hybrid is not None:
-        for key, (axes, meaning, _) in _REMAINDER_TABLES.items():
-            if (values := getattr(hybrid, key)) is not None:
-                arrays[f"remainder_{key}"] = table(axes, values, meaning, "1")
-        parts = {key: getattr(hybrid, key) for key in _HYBRID_PARTS}
+        for each in hybrid.filters:
+            for key, values in each.tensors().items():
+                name, axes, meaning, units = each.TABLES[key]
+                arrays[name] = table(axes, values, meaning, units)
+        if (weight := hybrid.last_map_weight) is not None:
+            arrays["last_map_weight"] = table(
+                (), weight, "weight of the last map in the drift", "1"
+            )
+        parts = {key: getattr(hybrid, key) for key in (*_HYBRID_PARTS, "intermittent")}
+        parts["variables"] = [n for n in arrays if not n.startswith(("network_", "daily_"))]
         attrs["hybrid"] = json.dumps(parts | {"network": asdict(hybrid.network.shape)})
     if noise.non_negative:
         attrs["non_negative"] = json.dumps([inputs[channel] for channel in noise.non_negative])
@@ -229,16 +233,28 @@ def decode(
         network.double().load_state_dict({k: table(_stored_name(k)) for k in network.state_dict()})
         return network.requires_grad_(False)
 
+    def read_hybrid(settings: dict[str, Any], climate: Tensor | None) -> Hybrid:
+        for name in _needed_variables(settings, data, vector):
+            if name not in data:
+                raise KeyError(name)
+        filters = []
+        for kind in FILTERS:
+            if held := {k: table(t.name, 0) for k, t in kind.TABLES.items() if t.name in data}:
+                filters.append(kind(**held))
+        return Hybrid(
+            loaded(network_of(_architecture(settings["network"], data), climate)),
+            tail=read_tail("remainder_"),
+            filters=tuple(filters),
+            last_map_weight=table("last_map_weight") if "last_map_weight" in data else None,
+            intermittent=tuple(settings.get("intermittent", ())),
+            **{key: settings[key] for key in _HYBRID_PARTS},
+        )
+
     try:
         tail, network, hybrid = read_tail(""), None, None
         climate = table("network_climate") if "network_climate" in data else None
         if "hybrid" in data.attrs:
-            settings = json.loads(data.attrs["hybrid"])
-            learnt = loaded(network_of(_architecture(settings["network"], data), climate))
-            kept = {key: settings[key] for key in _HYBRID_PARTS}
-            stored = (key for key in _REMAINDER_TABLES if f"remainder_{key}" in data)
-            kept |= {key: table(f"remainder_{key}", _REMAINDER_TABLES[key][2]) for key in stored}
-            hybrid = Hybrid(learnt, tail=read_tail("remainder_"), **kept)
+            hybrid = read_hybrid(json.loads(data.attrs["hybrid"]), climate)
         elif "network_inputs" in data.attrs:
             blocks = sum(str(name).startswith("network_first_") for name in data) // 2
             sizes = len(layout.channels(inputs)), len(layout.channels(parts))
@@ -258,7 +274,7 @@ def decode(
         field("e", "mode", "component"),
         table("correlation_time", 0),
         float(data.attrs["interval"]),
-        vector=vector,
+        is_displacement=vector,
         daily_drift=field("daily_drift", "slot", "component") if "daily_drift" in data else None,
         tail=tail,
         network=network,
@@ -286,6 +302,15 @@ def _trained_fields(noise: xr.Dataset) -> set[str]:
     return {name for key in json.loads(noise.attrs.get("tensors", "{}")) for name in key.split(",")}
 
 
+def _needed_variables(settings: dict[str, Any], data: xr.Dataset, vector: bool) -> list[str]:
+    """Format version 2 lists none, but says in the attribute `settings` whether it has tails."""
+    if "variables" in settings:
+        return list(settings["variables"])
+    if not json.loads(data.attrs.get("settings", "{}")).get("noise", {}).get("tail"):
+        return []
+    return ["tail_amplitude", *["remainder_tail_amplitude"] * (vector and settings["corrects"])]
+
+
 def _architecture(stated: dict[str, Any], data: xr.Dataset) -> Architecture:
     """Checked against the stored weights, so that a damaged file cannot ask for a huge network."""
     shape = replace(Architecture(**stated), fluxes=tuple(stated["fluxes"]))
@@ -308,15 +333,19 @@ def explained_variance(training: Tensor, validation: Tensor | None) -> dict[str,
 
 
 def _stored_name(key: str) -> str:
-    # Format version 1 gave this buffer its name in files.
-    return "network_" + key.replace("largest", "reach").replace(".", "_")
+    # Released files gave these two their names.
+    key = key.replace("largest", "reach").replace("error_autocorrelation", "persistence")
+    return "network_" + key.replace(".", "_")
 
 
-def _named(name: str, units: str) -> dict[str, str]:
+def _named(name: str, units: str | None) -> dict[str, str]:
+    """With no `units`, each entry has those of its field."""
+    if units is None:
+        return {"long_name": f"{name}, {IN_FIELD_UNITS}"}
     return {"long_name": name, "units": units}
 
 
-def _per(length: str, time: str, power: str) -> str:
+def rate_units(length: str, time: str, power: str = "-1") -> str:
     return (
         length if time == "1" else f"{time}{power}" if length == "1" else f"{length} {time}{power}"
     )

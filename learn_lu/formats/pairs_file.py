@@ -16,7 +16,7 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.errors import InputError
-from learn_lu.fit.hindcasts import Pairs
+from learn_lu.fit.pairs import Pairs
 from learn_lu.fit.series import CHUNK_VALUES, Series
 from learn_lu.formats.daily_cycle import daily_cycle_of, encode_daily_cycle
 from learn_lu.formats.stores import Blank, ZarrWriter

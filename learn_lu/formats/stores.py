@@ -19,7 +19,7 @@ from zarr.storage import LocalStore
 from learn_lu.errors import InputError
 from learn_lu.limits import format_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PACKAGE_VERSION = version("learn-lu")
 # More than netCDF needs to describe one variable.
 _HEADER_BYTES = 4096

@@ -1,6 +1,7 @@
 """The map T(x) = x + d(x), and what it does to the values that it reads."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial, reduce
 
 import torch
@@ -10,7 +11,7 @@ from learn_lu.errors import InputError
 from learn_lu.geometry import fused, matrices
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.layers import level_by_level
+from learn_lu.geometry.layers import Layers, level_by_level
 
 # A cell squeezed below this share of its size is beyond what the grid can tell from a fold.
 LEAST_VOLUME = 0.02
@@ -168,6 +169,15 @@ def _composed(
     if not shares:
         return near
     return torch.lerp(_read(fields, landing, grid, rank), near, reduce(torch.mul, shares))
+
+
+def composed(displacements: Sequence[Tensor], grid: Grid) -> Tensor:
+    """The displacement of T₁∘T₂∘…, whose pullback is that by T₁, then that by T₂, and so on."""
+
+    def then(on: Grid, first: Tensor, second: Tensor) -> Tensor:
+        return second + Map(second, on).interpolate(first, rank=1)
+
+    return reduce(partial(Layers.of_vectors(grid).map, then), displacements)
 
 
 @level_by_level

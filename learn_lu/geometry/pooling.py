@@ -12,6 +12,11 @@ def halved(fields: Tensor) -> Tensor:
     return _POOLS[fields.ndim - 2](fields, 2, ceil_mode=True)
 
 
+def running_mean(padded: Tensor) -> Tensor:
+    """The mean over three cells a side, from fields with one ghost cell all round."""
+    return _POOLS[padded.ndim - 2](padded, 3, stride=1)
+
+
 def doubled(padded: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Interpolate linearly to this `shape`, from block means with one ghost cell all round."""
     fields = functional.interpolate(padded, scale_factor=2, mode=_INTERPOLATIONS[len(shape)])

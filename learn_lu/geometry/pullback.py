@@ -200,7 +200,7 @@ def changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:
 def _changed_density(density: Tensor, change: Tensor, grid: Grid) -> Tensor:
     allowed = _floor(density, grid) - density
     change = torch.where(change < allowed, allowed, change)
-    return density + _balance(change * grid.wet, Coast.of(grid))
+    return density + mass_fixer(change * grid.wet, Coast.of(grid))
 
 
 def _least(fields: Tensor, grid: Grid) -> Tensor:
@@ -218,7 +218,7 @@ def _floor(density: Tensor, grid: Grid) -> Tensor:
     return torch.where(least >= 0, floor, -torch.inf)
 
 
-def _balance(change: Tensor, coast: Coast) -> Tensor:
+def mass_fixer(change: Tensor, coast: Coast) -> Tensor:
     """Scale down each sealed basin's gains or its losses, whichever is larger, until they cancel.
 
     They differ by the truncation error alone. Every value stays between its old and its new one,

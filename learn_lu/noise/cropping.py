@@ -40,10 +40,9 @@ def cropped(
     noise = with_tails(noise, lambda tail: _rebanded(tail, whole, grid))
     if (hybrid := noise.hybrid) is None:
         return noise
-    if hybrid.taken_back is not None:
-        hybrid = replace(hybrid, taken_back=_band_means(hybrid.taken_back, whole, grid))
-    if hybrid.kept is not None:
-        hybrid = replace(hybrid, kept=_band_means(hybrid.kept, whole, grid))
+    hybrid = hybrid.with_tables(
+        lambda values, table: _band_means(values, whole, grid) if "band" in table.dims else values
+    )
     if (climate := hybrid.network.climate) is not None:
         network = copy.copy(hybrid.network)
         network._buffers = network._buffers | {"climate": crop(climate)}

@@ -1,25 +1,26 @@
-"""What `noise=hybrid` has beside a and e_i: the network, and the remainder's random part.
+"""What `noise=hybrid` has beside a and e_i: the network, the remainder and its filters.
 
 With levels, each level of a field counts as a field here.
 """
 
 import copy
-import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from learn_lu.geometry.channels import on_water, placed, taken
+from learn_lu.geometry.channels import placed, taken
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import join
-from learn_lu.noise.architecture import Architecture, HybridNetwork
-from learn_lu.noise.local import LocalNetwork
-from learn_lu.noise.tail import Tail, bands
-from learn_lu.noise.unet import UNet
+from learn_lu.noise.filters import Filter
+from learn_lu.noise.filters.base import Table
+from learn_lu.noise.networks.base import Architecture, HybridNetwork
+from learn_lu.noise.networks.local import LocalNetwork
+from learn_lu.noise.networks.unet import UNet
+from learn_lu.noise.tail import Tail
 
 
 def network_of(shape: Architecture, climate: Tensor | None) -> HybridNetwork:
@@ -36,16 +37,12 @@ class Hybrid:
     squarings: int = 0
     #: The remainder's random part, with one part a field, in the fields' units.
     tail: Tail | None = None
-    #: (conserved field, band): the share of the map's change that the remainder takes back. A map
-    #: that mends short waves disturbs long ones too, and those are beyond a local flux.
-    taken_back: Tensor | None = None
-    #: (field,): in cells² an interval. Random perturbations feed short waves, which this drains.
-    diffusivity: Tensor | None = None
-    #: (band,): the share of the whole perturbation that is kept. Fields and levels share it,
-    #: because shares that differ upset the balances between them.
-    kept: Tensor | None = None
-    #: (field,): the largest change of a cell in one interval, before the balance.
-    limit: Tensor | None = None
+    #: They act on the increment in turn, in the order of `FILTERS`.
+    filters: tuple[Filter, ...] = ()
+    #: The drift lies this fraction of the way from `a` to the last map. None estimates no such map.
+    last_map_weight: Tensor | None = None
+    #: The fields, such as rain, whose random remainder is in proportion to their value.
+    intermittent: tuple[int, ...] = ()
     #: The size of the random fields in the network's hidden layers.
     latent_amplitude: float = 1.0
     latent_correlation_time: float = 0.0
@@ -54,9 +51,6 @@ class Hybrid:
     without_change: float = 1.0
     #: Whether the network's drifts act, or its gains alone.
     drifts: bool = True
-    _shares: list[tuple[Tensor, Tensor]] = dataclasses.field(
-        default_factory=list, init=False, repr=False, compare=False
-    )
 
     def sizes(self, grid: Grid) -> list[int]:
         """How many random numbers a member needs for the tail, and for the hidden layers."""
@@ -70,9 +64,14 @@ class Hybrid:
 
     def like(self, tensor: Tensor) -> "Hybrid":
         network = copy.deepcopy(self.network).to(tensor)
-        tables = {key: x.to(tensor) for key, x in vars(self).items() if isinstance(x, Tensor)}
-        tail = self.tail and self.tail.like(tensor)
-        return replace(self, network=network, tail=tail, **tables)  # type: ignore[arg-type]
+        weight, tail = self.last_map_weight, self.tail and self.tail.like(tensor)
+        hybrid = self.with_tables(lambda values, _: values.to(tensor))
+        weight = None if weight is None else weight.to(tensor)
+        return replace(hybrid, network=network, tail=tail, last_map_weight=weight)
+
+    def with_tables(self, change: Callable[[Tensor, Table], Tensor]) -> "Hybrid":
+        """Change each tensor of each filter."""
+        return replace(self, filters=tuple(each.mapped(change) for each in self.filters))
 
     def scaled(self, factor: float) -> "Hybrid":
         tail = self.tail and self.tail.scaled(factor)
@@ -95,37 +94,14 @@ class Hybrid:
         drift, random = (x.unflatten(1, (-1, grid.ndim)) for x in (drift, random))
         return drift.addcmul(gain.unsqueeze(2), random).flatten(1, 2)
 
-    def unwanted(self, shift: Tensor, rest: Tensor | None, layers: Layers) -> Tensor:
-        """What the remainder takes back of the map's `shift`, and of the `rest` of the change.
-
-        Both are (batch, field, *space). The rest counts only with `kept`, which spares the mean.
-        """
-        of_shift, of_rest = self.unwanted_shares(layers.grid)
-        terms = [(on_water(shift, layers), of_shift)] if self.moves else []
-        if self.kept is not None and rest is not None:
-            terms.append((on_water(rest, layers), of_rest))
-        return basis_of(layers.grid).filtered(*terms)
-
-    def unwanted_shares(self, grid: Grid) -> tuple[Tensor, Tensor]:
-        """Of each wave: (field, *waves) of the shift, and (*waves) of the rest."""
-        if not self._shares:
-            with torch.inference_mode(False):
-                fields, waves = len(self.network.error_scale), basis_of(grid).wavenumber
-                back, lost = waves.new_zeros(fields, *waves.shape), torch.zeros_like(waves)
-                if self.taken_back is not None:
-                    back = placed(self.taken_back[None], self.conserved, fields, grid)[0]
-                    back = back[:, bands(grid)]
-                if self.kept is not None:
-                    lost = (1 - self.kept)[bands(grid)] * (waves > 0)
-                self._shares.append((back + lost * (1 - back), lost))
-        return self._shares[0]
-
-    def diffusion(self, fields: Tensor, layers: Layers) -> Tensor:
-        """Its change over one interval. The climate's own short waves, as of mountains, stay."""
-        assert self.diffusivity is not None
-        anomalies = fields if self.network.climate is None else fields - self.network.climate
-        bends = layers.map(lambda grid, x: grid.face_divergence(grid.face_slopes(x)), anomalies)
-        return layers.grid.broadcast(self.diffusivity) * bends
+    def in_proportion(self, gain: Tensor, fields: Tensor, grid: Grid) -> Tensor:
+        """Multiply each intermittent field's `gain` by the field over its root mean square."""
+        if not self.intermittent:
+            return gain
+        network, count = self.network, gain.shape[1]
+        usual = grid.broadcast(network.centre[:count].hypot(network.unit[:count]))
+        ratio = taken(fields.abs() / usual, self.intermittent, grid)
+        return gain * (1 + placed(ratio - 1, self.intermittent, count, grid))
 
     def random_components(self, unit: Tensor, grid: Grid, interval: float) -> Tensor:
         """The tail over one interval, as (batch, component, *space), from standard normal numbers.

@@ -16,8 +16,9 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.kernels.modes import summed
 from learn_lu.noise import memory as in_time
+from learn_lu.noise.filters import FILTERS, Filter
 from learn_lu.noise.hybrid import Hybrid
-from learn_lu.noise.network import Network, saturate
+from learn_lu.noise.networks.flow import Network, saturate
 from learn_lu.noise.tail import Tail, analyse, synthesise
 
 DAY = 86400.0
@@ -40,7 +41,8 @@ class Noise:
     correlation_time: Tensor
     #: The step at which Var(Δη_i) = Δt.
     interval: float
-    vector: bool = True
+    #: False for a baseline, whose increments are changes of state.
+    is_displacement: bool = True
     #: (slot, component, *space): what `a` gains in steps that end at slot × DAY / slots.
     daily_drift: Tensor | None = None
     tail: Tail | None = None
@@ -52,7 +54,7 @@ class Noise:
     incompressible: bool = False
     #: Says that increments are swept volumes (see `geometry.volume`), and not displacements.
     swept: bool = False
-    #: A network and a remainder, which `ensemble.hybrid` applies together with the above.
+    #: A network and a remainder, which `ensemble.hybrid_step` applies together with the above.
     hybrid: Hybrid | None = None
     #: The fields that were never negative in the training data.
     non_negative: tuple[int, ...] = ()
@@ -113,6 +115,24 @@ class Noise:
         hybrid = self.hybrid and self.hybrid.scaled(factor)
         return replace(self, e=factor * self.e, tail=tail, hybrid=hybrid)
 
+    def with_filter(self, new: Filter) -> "Noise":
+        """Add a filter to a hybrid, in place of any of its kind."""
+        assert self.hybrid is not None
+        others = (old for old in self.hybrid.filters if type(old) is not type(new))
+        filters = sorted([*others, new], key=lambda each: FILTERS.index(type(each)))
+        return replace(self, hybrid=replace(self.hybrid, filters=tuple(filters)))
+
+    def for_lone_steps(self, dt: float) -> "Noise":
+        """This noise for steps of `dt` that share no memory, with dt / interval of its variance.
+
+        A hybrid's short steps count on the memory to add up, so without it each must be larger.
+        """
+        if self.hybrid is None or not 0 < dt < self.interval:
+            return self
+        factor = math.sqrt(self.interval / dt)
+        filters = tuple(each.widened(factor) for each in self.hybrid.filters)
+        return replace(self, hybrid=replace(self.hybrid, filters=filters)).scaled(factor)
+
     def without_drift(self) -> "Noise":
         """The same random part, with a = 0 whatever the flow and the time of day."""
         network = copy.deepcopy(self.network)
@@ -165,7 +185,7 @@ class Noise:
         total, unit = self.modes(memory, dt, start), memory[:, len(self.e) : self.linear_size]
         if self.tail is None:
             return total
-        return total + self.tail.random(unit, self.grid, dt, self.interval, self.vector)
+        return total + self.tail.random(unit, self.grid, dt, self.interval, self.is_displacement)
 
     def modes(self, memory: Tensor, dt: float, start: Tensor) -> Tensor:
         """`random` with no tail."""
@@ -185,7 +205,7 @@ class Noise:
         seen = layers.extended(self.seen(state))
         learnt, factors = network(seen, grid)
         scale = dt * grid.broadcast(network.scale)
-        if not self.vector:
+        if not self.is_displacement:
             random = 0 if tail is None or waves is None else tail.field(waves, grid, False)
             return (scale * learnt + factors * random) * Layers.of(grid).wet
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from learn_lu.assimilation.cycling import Filtering, climb
 from learn_lu.assimilation.inflations import Inflation, Multiplicative, RelaxedSpread, Stochastic
 from learn_lu.assimilation.letkf import Stations
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.errors import BlowUp, InputError
 from learn_lu.fit.series import evenly
 from learn_lu.formats.scores_file import Score, write_scores

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from learn_lu.fit.descent import Progress, no_progress
-from learn_lu.fit.processes import Processes
+from learn_lu.fit.descent.loop import Progress, no_progress
+from learn_lu.fit.descent.processes import Processes
 from learn_lu.formats.pairs_file import PairsStore
 from learn_lu.formats.stores import open_ours
 from learn_lu.geometry.tensors import Tensors

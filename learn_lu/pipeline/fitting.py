@@ -7,8 +7,8 @@ from pathlib import Path
 
 import torch
 
+from learn_lu.fit.descent.processes import Processes
 from learn_lu.fit.methods import OURS
-from learn_lu.fit.processes import Processes
 from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.formats.stores import open_ours
 from learn_lu.pipeline.config import Config
@@ -39,12 +39,12 @@ def fitted(
     )
 
 
-def summon(processes: Processes | None) -> None:
+def start_workers(processes: Processes | None) -> None:
     if processes is not None:
         processes.gather(_TOPIC, "fit")
 
 
-def dismiss(processes: Processes | None) -> None:
+def stop_workers(processes: Processes | None) -> None:
     if processes is not None:
         processes.gather(_TOPIC, None)
 

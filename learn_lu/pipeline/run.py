@@ -9,14 +9,14 @@ from pathlib import Path
 import torch
 
 from learn_lu.errors import InputError
-from learn_lu.fit.descent import Progress, no_progress
-from learn_lu.fit.processes import Processes
+from learn_lu.fit.descent.loop import Progress, no_progress
+from learn_lu.fit.descent.processes import Processes
 from learn_lu.formats.stores import remove
 from learn_lu.pipeline.checks import check, require_cycles, require_room
 from learn_lu.pipeline.config import STAGES, Config
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.engines import engine_for
-from learn_lu.pipeline.fitting import dismiss
+from learn_lu.pipeline.fitting import stop_workers
 from learn_lu.pipeline.folder import Folder
 from learn_lu.pipeline.stages import Stage, input_identity, stages_of
 from learn_lu.pipeline.twin import coarse_layout
@@ -45,7 +45,7 @@ def run(
         for stage in stages:
             output.require_ours(stage)
         _run_stages(stages, inputs, context, output)
-    dismiss(processes)
+    stop_workers(processes)
 
 
 def check_parts(config: Config) -> None:

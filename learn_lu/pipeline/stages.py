@@ -26,6 +26,7 @@ _ADDED_KEYS = {
     ("noise", "patch"): 128,
     ("noise", "patch_margin"): 16,
     ("noise.network", "scales"): None,
+    ("noise.network", "frozen"): None,
     **{("noise", key): True for key in ("map", "remainder", "last_error", "bounds")},
     ("noise", "model_change"): True,
 }

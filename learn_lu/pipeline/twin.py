@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.errors import InputError
 from learn_lu.geometry.grid import Grid
 from learn_lu.kernels.fusion import fusing

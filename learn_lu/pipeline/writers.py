@@ -1,6 +1,5 @@
 """Each stage as a step whose inputs lie in the run's folder, and whose results go to a draft."""
 
-import json
 import logging
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -17,9 +16,10 @@ from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.tensors import Schema
 from learn_lu.pipeline.checks import require_room
 from learn_lu.pipeline.context import Context
-from learn_lu.pipeline.fitting import fitted, methods_of, summon
+from learn_lu.pipeline.fitting import fitted, methods_of, start_workers
 from learn_lu.pipeline.methods import noise_path
 from learn_lu.pipeline.twin import twin_record
+from learn_lu.steps.applying import stored_types
 from learn_lu.steps.climate import with_climate
 from learn_lu.steps.ensembles import stored_ensembles, write_ensembles
 from learn_lu.steps.maps import write_maps
@@ -77,7 +77,7 @@ def noises(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
     if set(draft.parent.glob("fit-*.checkpoint")) - {path}:
         log.info("fit: a checkpoint for other settings or data is ignored")
     checkpoint = CheckpointFile(path, context.config.compute.checkpoint_seconds, ours=True)
-    summon(context.processes)
+    start_workers(context.processes)
     for method, noise in fitted(context, checkpoint):
         write_netcdf(noise.assign_attrs(attrs), noise_path(draft, method))
 
@@ -93,7 +93,7 @@ def applied_noise(context: Context, draft: Path, attrs: dict[str, Any]) -> None:
     """Forecast from the states in `data.path`. Types and boundaries default to the noise's."""
     config, runtime = context.config, context.runtime
     noise = as_transport_noise(config.noise.path)
-    tensors = config.data.tensors or json.loads(noise.attrs.get("tensors", "null"))
+    tensors = config.data.tensors or stored_types(noise)
     record = open_record(
         replace(config.data, tensors=tensors),
         context.make_model,

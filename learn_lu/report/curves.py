@@ -28,6 +28,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "additive": {"color": COLOURS[1], "marker": "s"},
     "sppt": {"color": COLOURS[2], "marker": "^"},
     "additive_network": {"color": COLOURS[3], "marker": "D"},
+    "mass_fixed_network": {"color": COLOURS[4], "marker": "d"},
     "none": {"color": GREY, "marker": "x"},
     "multiplicative": {"color": COLOURS[2], "marker": "^"},
     "rtps": {"color": COLOURS[4], "marker": "v"},

@@ -90,6 +90,10 @@ class Evaluation:
         """A typical estimated map, as arrows over the forecast error that it explains."""
         return self._figure("displacement", variables, "it needs the maps: give `maps=`")
 
+    def plot_transport(self, variable: str | None = None) -> "Figure":
+        """The drift and the ellipses of the variance that the noise gives one test forecast."""
+        return self._figure("transport", variable, "the diagnostics hold no drift")
+
     def plot_drift(self) -> "Figure":
         """The steady drift `a`."""
         return self._figure("drift")

@@ -67,7 +67,7 @@ def drift(run: Run) -> Picture:
         caption += " This is the steady part alone: a network adds one that depends on the flow."
     if "daily_drift" in run.noise:
         caption += " The part that follows the time of day is not drawn."
-    return Picture(figure, "The drift a", caption + run.where())
+    return Picture(figure, "The steady drift a", caption + run.where())
 
 
 def modes(run: Run) -> Picture | None:

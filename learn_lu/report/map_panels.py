@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -72,11 +73,7 @@ class MapPanels:
         """
         inches = _inches(axes)
         vector = vector if self._image is None else self._image(vector)
-        picks = []
-        for centres, side in zip(self.centres, inches, strict=True):
-            stride = math.ceil(len(centres) / max(side * _ARROWS_PER_INCH, 1))
-            picks.append(slice(min(stride, len(centres)) // 2, None, stride))
-        x, y = np.meshgrid(self.centres[0][picks[0]], self.centres[1][picks[1]])
+        x, y, picks = self._places(axes)
         u = vector[0][picks[1], picks[0]]
         v = vector[1][picks[1], picks[0]] if len(vector) > 1 else np.zeros_like(u)
         wet = np.isfinite(u + v)
@@ -98,6 +95,43 @@ class MapPanels:
             label = f"{tick_text(size)} {'' if units == '1' else units}".strip()
             corner = 1 + 0.05 / inches[0], -0.38 / inches[1]
             axes.quiverkey(drawn, *corner, size, label, labelpos="E", labelsep=0.06)
+
+    def ellipses(self, axes: Axes, covariance: np.ndarray) -> float:
+        """`covariance` is (component, component, y, x). Returns the deviation that fills a gap."""
+        covariance = covariance[:2, :2] if self._image is None else self._image(covariance[:2, :2])
+        x, y, picks = self._places(axes)
+        matrices = np.zeros((*x.shape, 2, 2))
+        own = np.moveaxis(covariance[..., picks[1], picks[0]], (0, 1), (-2, -1))
+        matrices[..., : len(covariance), : len(covariance)] = own
+        wet = np.isfinite(matrices).all((-2, -1))
+        variances, directions = np.linalg.eigh(matrices[wet])
+        sizes = np.sqrt(variances.clip(min=0))
+        if not (typical := largest(sizes[:, 1], 0.95)):
+            return 0.0
+        sizes = sizes * min(_inches(axes)[0] / x.shape[1], 0.25) / typical
+        angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+        drawn = EllipseCollection(
+            sizes[:, 1],
+            sizes[:, 0],
+            angles,
+            units="inches",
+            offsets=np.stack([x[wet], y[wet]], 1),
+            offset_transform=axes.transData,
+            facecolors="none",
+            edgecolors=INK,
+            linewidths=0.6,
+        )
+        axes.add_collection(drawn, autolim=False)
+        return typical
+
+    def _places(self, axes: Axes) -> tuple[np.ndarray, np.ndarray, list[slice]]:
+        """The x and y of the cells that get a symbol, and their indices along x and y."""
+        picks = []
+        for centres, side in zip(self.centres, _inches(axes), strict=True):
+            stride = math.ceil(len(centres) / max(side * _ARROWS_PER_INCH, 1))
+            picks.append(slice(min(stride, len(centres)) // 2, None, stride))
+        x, y = np.meshgrid(self.centres[0][picks[0]], self.centres[1][picks[1]])
+        return x, y, picks
 
     def _frame(self, axes: Axes, *, labelled: bool) -> None:
         axes.spines[:].set_visible(True)

@@ -24,6 +24,7 @@ _MOST_VARIABLES, _MOST_LEADS = 12, 6
 def full_report(run: Run) -> bytes:
     """The same data and settings give the same bytes, wherever and whenever they were made."""
     from learn_lu.report.canvas import house_style
+    from learn_lu.report.transport_figure import share_of_map
 
     scores, settings = run.scores, run.settings
     with house_style():
@@ -40,6 +41,7 @@ def full_report(run: Run) -> bytes:
             split_table=decomposition.table(run),
             climate=climate.summary(run),
             climate_table=climate.table(run),
+            map_share=share_of_map(run),
             omissions=_omissions(run),
             pictures={
                 section: [picture for draw in figures if (picture := draw(run))]
@@ -88,12 +90,20 @@ def single_figure(name: str, run: Run) -> "Figure | None":
 
 def _figures() -> "dict[str, list[Callable[[Run], Picture | None]]]":
     """By section of the page."""
-    from learn_lu.report import climate_figures, curves, decomposition_figures, fields, profiles
+    from learn_lu.report import (
+        climate_figures,
+        curves,
+        decomposition_figures,
+        fields,
+        profiles,
+        transport_figure,
+    )
 
     return {
         "scores": [curves.scores_by_lead, profiles.scores_by_level],
         "split": [decomposition_figures.error_by_scale, decomposition_figures.error_by_region],
         "noise": [
+            transport_figure.transport,
             fields.displacement,
             fields.drift,
             fields.modes,

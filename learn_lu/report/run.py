@@ -64,6 +64,9 @@ class Run:
         # Persistence has no tendency for SPPT to perturb.
         model = str(self.settings.get("model", {}).get("name"))
         unsuited = ["sppt"] if model.lower() == "persistence" else []
+        # The mass-fixed network has about the skill of the additive one, so either will do.
+        ran = "mass_fixed_network" in self.scores.methods
+        unsuited.append("additive_network" if ran else "mass_fixed_network")
         return [b for b in BASELINES if b not in (*self.scores.methods, *self.blew_up, *unsuited)]
 
     def units(self, variable: str) -> str:

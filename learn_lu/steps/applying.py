@@ -12,8 +12,9 @@ from torch import Tensor
 
 from learn_lu.errors import InputError
 from learn_lu.formats.daily_cycle import daily_cycle_of
-from learn_lu.formats.noise_channels import surface_fields
-from learn_lu.formats.noise_file import layout_of
+from learn_lu.formats.noise_channels import network_inputs, surface_fields
+from learn_lu.formats.noise_file import IN_FIELD_UNITS, layout_of, rate_units
+from learn_lu.geometry.tensors import DENSITY
 from learn_lu.models.base import Model
 from learn_lu.reading.edges import Edges, Names
 from learn_lu.reading.layout import Layout
@@ -42,8 +43,17 @@ def model_in_units(
 
 
 def with_field_units(noise: xr.Dataset, fields: Attributes) -> Any:
-    """`noise` with a record of the units that it was trained in."""
-    return noise.assign_attrs(field_units=json.dumps(_units_of(fields)))
+    """`noise` with a record of the units that it was trained in.
+
+    A table with an entry for each field gets the attribute `units` if they all have the same.
+    """
+    noise = noise.assign_attrs(field_units=json.dumps(_units_of(fields)))
+    units, *others = set(_units_of(fields).values())
+    for name, array in noise.items() if units and not others else ():
+        if array.attrs.get("long_name", "").endswith(IN_FIELD_UNITS):
+            time = time_units_of(noise) if name == "remainder_tail_amplitude" else "1"
+            array.attrs["units"] = rate_units(str(units), time, "-1/2")
+    return noise
 
 
 def time_units_of(noise: xr.Dataset) -> str:
@@ -116,3 +126,23 @@ def with_land_of_noise(layout: Layout, noise: xr.Dataset) -> Layout:
 
 def _units_of(fields: Attributes) -> dict[str, str | None]:
     return {name: stated(attrs) for name, attrs in fields.items()}
+
+
+def stored_types(noise: xr.Dataset) -> dict[str, str] | None:
+    """The types of the fields that the noise was trained on, if it was."""
+    return json.loads(noise.attrs.get("tensors", "null"))
+
+
+def lost_invariants(noise: xr.Dataset, model: Model) -> list[str]:
+    """The fields that the noise's remainder conserved in training, and would not with `model`."""
+    if "hybrid" not in noise.attrs or type(model).move is not Model.move:
+        return []
+    layout, names = layout_of(noise), network_inputs(noise)
+    layout = layout.with_fields({name: name not in surface_fields(noise) for name in names})
+    fields = model.schema(layout.grid).fields
+    densities = {name for field in fields if field.kind == DENSITY for name in field.names}
+    fluxes = json.loads(noise.attrs["hybrid"])["network"]["fluxes"]
+    conserved = (
+        name for (name, _), flux in zip(layout.channels(names), fluxes, strict=False) if flux
+    )
+    return [name for name in dict.fromkeys(conserved) if name not in densities]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.errors import NumericalWarning
 from learn_lu.fit.methods import BASELINES, OURS
 from learn_lu.fit.series import CHUNK_VALUES

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from learn_lu.ensemble.forecasts import Forecast, forecast
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.errors import BlowUp, locating_errors
 from learn_lu.geometry.folds import Folds
 from learn_lu.kernels.fusion import fusing

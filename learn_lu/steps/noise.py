@@ -11,16 +11,16 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.errors import InputError
-from learn_lu.fit.checkpoints import keeping
-from learn_lu.fit.descent import Progress
+from learn_lu.fit.descent.checkpoints import keeping
+from learn_lu.fit.descent.loop import Progress
+from learn_lu.fit.descent.processes import Processes, sharing
 from learn_lu.fit.methods import METHODS, OURS
 from learn_lu.fit.moments import Fit
 from learn_lu.fit.options import NoiseOptions
-from learn_lu.fit.processes import Processes, sharing
+from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import Trainer
 from learn_lu.formats import noise_file
 from learn_lu.formats.daily_cycle import encode_daily_cycle
 from learn_lu.formats.maps_file import in_length_units
@@ -28,6 +28,7 @@ from learn_lu.formats.noise_file import NoiseDataset
 from learn_lu.formats.pairs_file import PERIODS, PairsStore, read_rows
 from learn_lu.kernels.fusion import fusing
 from learn_lu.models.base import Model
+from learn_lu.models.registry import MODELS
 from learn_lu.reading.layout import Layout
 from learn_lu.reading.steps import find_later, time_units
 from learn_lu.reading.times import format_time
@@ -79,7 +80,7 @@ def train(
     """
     if not methods:
         return
-    shifts = [] if maps is None else _displacements(maps, pairs, runtime.like)
+    shifts = [] if maps is None else displacements(maps, pairs, runtime.like)
     earlier, later = (pairs.period(name) for name in PERIODS[:2])
     forecaster = Forecaster(model, pairs.grid, pairs.interval, None, training.maps_per_interval)
     options = _within_archive(training.options, pairs.archived_leads)
@@ -99,16 +100,16 @@ def train(
         checkpoints = open_checkpoints(described, checkpoint, processes)
     for name in methods:
         progress = _prefixed(runtime.progress, name)
-        trainer = Trainer(forecaster, earlier, later, training.seed, progress)
+        periods = Periods(forecaster, earlier, later, training.seed, progress)
         updates = work * earlier.truth[[0]].numel() * UPDATES_PER_INTERVAL
         with fusing(updates), keeping(checkpoints), sharing(processes):
-            fit, amplitude = METHODS[name].train(trainer, shifts, options, training.scheme)
+            fit = METHODS[name].train(periods, shifts, options, training.scheme)
         if checkpoints is not None:
             checkpoints.save()
-        noise = _encode(name, fit, pairs)
+        noise = _encode(name, fit, pairs).assign_attrs(_conserving_model(model))
         yield (
             name,
-            noise.assign_attrs(amplitude=amplitude, settings=json.dumps(training.settings())),
+            noise.assign_attrs(amplitude=fit.amplitude, settings=json.dumps(training.settings())),
         )
 
 
@@ -128,7 +129,7 @@ def perturbation_from(
     return how.perturbation(noise, model, on_fold=on_fold, scheme=scheme)
 
 
-def _displacements(maps: xr.Dataset, pairs: PairsStore, like: Tensor) -> list[Series]:
+def displacements(maps: xr.Dataset, pairs: PairsStore, like: Tensor) -> list[Series]:
     """Those of the training and of the validation pairs."""
     own, maps = Layout.of(maps, ndim=len(pairs.layout.dims)), in_length_units(maps, pairs.layout)
     layout = own.with_levels(maps, own.displacement_names)
@@ -162,6 +163,12 @@ def _intervals(options: NoiseOptions) -> float:
     trained = 3, tuning.steps, tuning.starts, tuning.members, tuning.leads
     held = 20, tuning.validation_starts, tuning.validation_members, tuning.validation_leads
     return sum(math.prod(n or 0 for n in counts) for counts in (trained, held))
+
+
+def _conserving_model(model: Model) -> dict[str, str]:
+    """The attribute that names one of our models, if it keeps more than its fields' types do."""
+    names = [name for name, kind in MODELS.items() if type(model) is kind]
+    return {"model": names[0]} if names and type(model).move is not Model.move else {}
 
 
 def _prefixed(progress: Progress, method: str) -> Progress:

@@ -10,9 +10,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.errors import InputError, locating_errors
-from learn_lu.fit.cycles import daily_cycle
+from learn_lu.fit.diurnal import daily_cycle
 from learn_lu.fit.series import Series
 from learn_lu.formats.pairs_file import PERIODS, create_pairs, rows_per_chunk
 from learn_lu.geometry.layers import Layers

@@ -13,8 +13,8 @@ from typing import Any
 import xarray as xr
 
 from learn_lu.errors import InputError
-from learn_lu.fit.checkpoints import Checkpoints
-from learn_lu.fit.processes import Processes
+from learn_lu.fit.descent.checkpoints import Checkpoints
+from learn_lu.fit.descent.processes import Processes
 from learn_lu.fit.series import Series
 from learn_lu.formats.checkpoint_file import read_checkpoint, write_checkpoint
 from learn_lu.formats.stores import PACKAGE_VERSION

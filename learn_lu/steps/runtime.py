@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learn_lu.fit.descent import Progress, no_progress
+from learn_lu.fit.descent.loop import Progress, no_progress
 from learn_lu.kernels.devices import choose_device
 from learn_lu.models.base import Model
 

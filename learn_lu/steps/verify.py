@@ -22,6 +22,7 @@ from learn_lu.steps.decomposition import position_and_amplitude
 from learn_lu.steps.diagnostics import Diagnostics
 from learn_lu.steps.runtime import Runtime
 from learn_lu.steps.scores import Statistics, cell_areas, metrics_over, stacked, statistics_of
+from learn_lu.steps.transport_parameters import transport_diagnostics
 from learn_lu.verify.bootstrap import block_interval
 
 
@@ -95,7 +96,9 @@ def verify(
         maps=maps,
         ensembles=dict(ensembles),
         scores=_table(scores, pairs),
-        diagnostics=diagnostics.dataset().merge(position_and_amplitude(pairs)),
+        diagnostics=diagnostics.dataset()
+        .merge(position_and_amplitude(pairs))
+        .merge(transport_diagnostics(pairs, noise, like)),
         settings=settings,
     )
 

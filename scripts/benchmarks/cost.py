@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 from torch.nn.functional import avg_pool2d
 
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.fit.methods import METHODS, OURS
 from learn_lu.formats.stores import open_ours
 from learn_lu.kernels.fusion import fusing

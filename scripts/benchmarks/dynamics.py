@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.geometry.axis import Axis
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.spectral import basis_of

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.pipeline.config import Config
 from learn_lu.pipeline.context import Context
 from learn_lu.pipeline.methods import learnt

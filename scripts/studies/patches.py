@@ -17,12 +17,13 @@ from torch.nn import functional
 
 from learn_lu.api import defaults
 from learn_lu.api.pairs import make_pairs
-from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.ensemble.time_loop import Forecaster
+from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.methods import METHODS, OURS
 from learn_lu.fit.options import NoiseOptions
+from learn_lu.fit.pairs import Pairs
+from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series, evenly
-from learn_lu.fit.training import Trainer
 from learn_lu.formats.pairs_file import PERIODS, PairsStore
 from learn_lu.geometry.grid import Grid
 from learn_lu.models.persistence import Persistence
@@ -37,7 +38,7 @@ BLOCK = 4
 
 
 def fitted(
-    trainer: Trainer, maps: Sequence[Series], patch: int, steps: int, roll_outs: int
+    held: Periods, maps: Sequence[Series], patch: int, steps: int, roll_outs: int
 ) -> tuple[Noise, str]:
     """Also says what the processor's time went on."""
     changes = {"patch": patch, "network": {"steps": steps, "refit": 0.0}}
@@ -50,17 +51,17 @@ def fitted(
         return lambda: ticks.append(time.process_time())
 
     began, options = time.process_time(), defaults.typed(NoiseOptions, chosen, "noise")
-    fit, _ = METHODS[OURS].train(replace(trainer, progress=progress), maps, options, "finite")
+    fit = METHODS[OURS].train(replace(held, progress=progress), maps, options, "finite")
     drift, rolled = (ticks[-1] - ticks[0] for ticks in spans)
     whole = time.process_time() - began
     return fit.noise, f"drift {drift:.0f} s, roll-outs {rolled:.0f} s, in all {whole:.0f} s"
 
 
-def skill(noise: Noise, trainer: Trainer) -> str:
-    hindcasts = Hindcasts.of(trainer.forecaster, trainer.validation, LEADS)
+def skill(noise: Noise, held: Periods) -> str:
+    hindcasts = Hindcasts.of(held.forecaster, held.validation, LEADS)
     rows, ours = (
         evenly(hindcasts.starts, STARTS),
-        METHODS[OURS].perturbation(noise, trainer.forecaster.model),
+        METHODS[OURS].perturbation(noise, held.forecaster.model),
     )
     crps, error, variance = hindcasts.moments(ours, rows, MEMBERS, 2)
     skills = (1 - crps / hindcasts.moments(None, rows, 1, 2)[0]).mean(1)
@@ -101,9 +102,9 @@ def main() -> None:
         earlier, later = (
             Pairs(*(tiled(x, copies) for x in (p.initial, p.forecast, p.truth))) for p in periods
         )
-        trainer = Trainer(Forecaster(model, grid, store.interval), earlier, later)
-        noise, times = fitted(trainer, [tiled(x, copies) for x in maps], *sizes)
-        scores = skill(noise, trainer) if copies == 1 else ""
+        held = Periods(Forecaster(model, grid, store.interval), earlier, later)
+        noise, times = fitted(held, [tiled(x, copies) for x in maps], *sizes)
+        scores = skill(noise, held) if copies == 1 else ""
         print(f"{grid.shape}, patch, steps and roll-outs {sizes}: {times}. {scores}", flush=True)
 
 

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 import learn_lu as lu
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.geometry.grid import Grid
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 from learn_lu.reading.layout import Layout

@@ -32,7 +32,7 @@ def _echo(monkeypatch):
         change = known / 2 + (members.state - before) / 4
         return replace(members, state=members.state + change, last_error=change)
 
-    monkeypatch.setattr("learn_lu.ensemble.stepping.perturb", perturb)
+    monkeypatch.setattr("learn_lu.ensemble.time_loop.perturb", perturb)
 
 
 def assert_close(actual, expected):

@@ -9,7 +9,7 @@ from scipy.linalg import sqrtm
 
 from learn_lu.assimilation.inflations import Multiplicative, RelaxedSpread
 from learn_lu.assimilation.letkf import Stations, analyse, gaspari_cohn
-from learn_lu.ensemble.stepping import Members
+from learn_lu.ensemble.time_loop import Members
 from learn_lu.geometry.grid import Grid
 
 GRID = Grid.box((6, 8))

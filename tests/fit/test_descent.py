@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from learn_lu.errors import BlowUp, NumericalWarning
-from learn_lu.fit.descent import descend
+from learn_lu.fit.descent.loop import descend
 
 
 def run(training, validation, steps=200):

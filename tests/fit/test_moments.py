@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import learn_lu as lu
 from learn_lu.fit import series as storage
-from learn_lu.fit.cycles import daily_cycle
+from learn_lu.fit.diurnal import daily_cycle
 from learn_lu.fit.series import Series, unbroken_starts
 from learn_lu.geometry.grid import Grid
 from tests.api import worlds

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from learn_lu.fit.muon import Muon, orthogonalised
+from learn_lu.fit.descent.muon import Muon, orthogonalised
 
 
 @pytest.mark.parametrize("shape", [(6, 20), (20, 6)])

@@ -9,15 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.fit.hindcasts import Hindcasts, Pairs
-from learn_lu.fit.hybrid import drift_misfits, new_hybrid
+from learn_lu.ensemble.time_loop import Forecaster
+from learn_lu.fit.drift import drifted
+from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.methods import METHODS
 from learn_lu.fit.moments import fit_mean
 from learn_lu.fit.options import Calibration, NetworkOptions, NoiseOptions
+from learn_lu.fit.pairs import Pairs
 from learn_lu.fit.patches import Patches, chosen_places
+from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import Trainer
+from learn_lu.fit.untrained import new_hybrid
 from learn_lu.geometry.axis import Axis
 from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
@@ -139,13 +141,13 @@ def test_within_its_margin_a_patch_gets_the_step_of_the_whole_grid(grid):
     for head in (hybrid.network.map_head, hybrid.network.linear_head):
         head.weight.normal_(std=0.02)
     whole = Transport(replace(noise, hybrid=hybrid), MODEL)
-    change = drift_misfits(whole, pairs, rows, None)[0] - pairs.forecast[rows]
+    change = drifted(whole, pairs, rows) - pairs.forecast[rows]
     patches = Patches(grid, 40, 12)
     assert len(patches.windows) > 2
     for index in (0, len(patches.windows) // 2, len(patches.windows) - 1):
         patch = patches.patch(index)
         own = pairs.on(patch)
-        found = drift_misfits(patch.perturbation(whole), own, rows, None)[0] - own.forecast[rows]
+        found = drifted(patch.perturbation(whole), own, rows) - own.forecast[rows]
         expected = patch.window.crop(change)
         miss, size = (patch.mean(x**2).sum().sqrt() for x in (found - expected, expected))
         assert miss < (0.03 if grid.levels is None else 0.15) * size
@@ -192,9 +194,9 @@ def test_a_whole_fit_takes_its_gradients_on_patches(name):
             seen.add(inputs[-1].mask.size)
 
     (training, maps), (validation, later) = world(grid, 4), world(grid, 2, seed=1)
-    trainer = Trainer(Forecaster(MODEL, grid, 1.0), training, validation)
+    both = Periods(Forecaster(MODEL, grid, 1.0), training, validation)
     with torch.nn.modules.module.register_module_forward_pre_hook(record):
-        fit, _ = METHODS["transport"].train(trainer, [maps, later], OPTIONS, "finite")
+        fit = METHODS["transport"].train(both, [maps, later], OPTIONS, "finite")
     assert 0 < max(seen) <= grid.mask.size / 2
     assert fit.noise.a.shape[1:] == grid.shape
     assert fit.validation.isfinite().all()

@@ -2,21 +2,22 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 from learn_lu.ensemble.perturbations import Additive, Transport
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.fit import hindcasts
-from learn_lu.fit.calibration import calibrate
-from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.fit.calibration import descend_crps
+from learn_lu.fit.hindcasts import Hindcasts
+from learn_lu.fit.methods import METHODS
 from learn_lu.fit.moments import fit_moments
 from learn_lu.fit.options import Calibration, NetworkOptions, NoiseOptions
+from learn_lu.fit.pairs import Pairs
+from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import Trainer
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import pullback
 from learn_lu.geometry.spectral import basis_of
@@ -26,7 +27,7 @@ from learn_lu.models.initial_states import jets, stirred
 from learn_lu.models.persistence import Persistence
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
 from learn_lu.noise.memory import GaussianDraws
-from learn_lu.noise.network import Network
+from learn_lu.noise.networks.flow import Network
 from learn_lu.noise.tail import analyse, synthesise
 
 GRID = Grid.box((12, 12)).like(torch.empty(0))
@@ -48,13 +49,13 @@ def smooth(count, channels, grid=GRID, seed=0):
     return fields / fields.std()
 
 
-def trainer(initial, truth, model=MODEL):
+def periods_of(initial, truth, model=MODEL):
     """Unrelated pairs, the last 60 of them for validation."""
     series = [
         Series.of(x, np.zeros(len(x), bool)) for x in (initial, model(initial, GRID, 1), truth)
     ]
     spans = (0, len(truth) - 60), (len(truth) - 60, len(truth))
-    return Trainer(
+    return Periods(
         Forecaster(model, GRID, 1.0), *(Pairs(*(s.part(*i) for s in series)) for i in spans)
     )
 
@@ -76,12 +77,12 @@ def test_the_network_learns_a_drift_that_depends_on_the_flow():
         return 0.03 * torch.cat([x, torch.zeros_like(x)], 1)
 
     schema = MODEL.schema(GRID)
-    world = trainer(f, pullback(f, planted(f), schema, GRID))
+    world = periods_of(f, pullback(f, planted(f), schema, GRID))
     network = NetworkOptions(width=8, blocks=1, steps=120, learning_rate=0.02)
     recipe = NoiseOptions(
         tail=True, flow_dependent=True, amplitude=1.0, network=network, calibration=QUICK
     )
-    fit, _ = world.learn(partial(Transport, model=MODEL), halves(planted(f)), recipe, vector=True)
+    fit = METHODS["transport"].train(world, halves(planted(f)), recipe)
     learnt, right = (
         pullback(later, d, schema, GRID) for d in (fit.noise.drift(later), planted(later))
     )
@@ -93,11 +94,11 @@ def share_learnt(sizes, **options):
     f, schema = smooth(len(sizes), 1), MODEL.schema(GRID)
     d = 0.03 * torch.cat([f, torch.zeros_like(f)], 1)
     planted = sizes.view(-1, 1, 1, 1) * d
-    world = trainer(f, pullback(f, planted, schema, GRID))
+    world = periods_of(f, pullback(f, planted, schema, GRID))
     settings = {"width": 8, "blocks": 1, "steps": 150, "batch": 8, "learning_rate": 0.02} | options
     recipe = NoiseOptions(flow_dependent=True, calibrate=False, amplitude=1.0, calibration=QUICK)
     recipe = replace(recipe, network=NetworkOptions(**settings))
-    fit, _ = world.learn(partial(Transport, model=MODEL), halves(planted), recipe, vector=True)
+    fit = METHODS["transport"].train(world, halves(planted), recipe)
     learnt, unit = (pullback(f, x, schema, GRID) - f for x in (fit.noise.drift(f), d))
     return float((learnt * unit).sum() / unit.square().sum())
 
@@ -118,28 +119,25 @@ def test_only_a_short_record_is_refitted_with_its_validation_pairs():
 @pytest.mark.parametrize("by_gradient", [False, True])
 def test_tuning_mends_an_amplitude_that_the_maps_got_wrong(by_gradient):
     f, d = smooth(200, 1), 0.05 * smooth(200, 2, seed=1)
-    world = trainer(f, pullback(f, d, MODEL.schema(GRID), GRID))
+    world = periods_of(f, pullback(f, d, MODEL.schema(GRID), GRID))
     noise = fit_moments(*halves(d / 3), GRID, 1.0, tail=True).noise
     transport = Transport(noise, MODEL)
     assert spread_skill(transport, world) < 0.45
+    options = NoiseOptions(calibration=replace(QUICK, starts=4))
+    problem = METHODS["transport"].problem(world, halves(d), options)
     if by_gradient:
-        periods = (Hindcasts.of(world.forecaster, p, 1) for p in (world.training, world.validation))
-        settings = replace(QUICK, steps=40, starts=4)
-        descent, random = NoiseOptions().descent, np.random.default_rng(0)
-        tuned, _ = calibrate(transport, *periods, settings, descent, random, lambda: None)
+        tuned = Transport(descend_crps("gains", noise, problem, world.training, 40, 0.0), MODEL)
     else:
-        noise, factor = world.tune(
-            transport, NoiseOptions(calibration=QUICK), np.random.default_rng(0)
-        )
-        assert factor == pytest.approx(3, rel=0.2)
-        tuned = Transport(noise, MODEL)
+        fit = METHODS["transport"].train(world, halves(d / 3), replace(options, tail=True))
+        assert fit.amplitude == pytest.approx(3, rel=0.2)
+        tuned = Transport(fit.noise, MODEL)
     assert spread_skill(tuned, world) == pytest.approx(1, abs=0.12)
 
 
 def test_the_additive_baseline_is_calibrated_where_errors_are_additive():
     f, errors = smooth(200, 1), 0.1 * smooth(200, 1, seed=1)
-    world, recipe = trainer(f, f + errors), NoiseOptions(tail=True, calibration=QUICK)
-    fit, _ = world.learn(partial(Additive, model=MODEL), halves(errors), recipe, vector=False)
+    world, recipe = periods_of(f, f + errors), NoiseOptions(tail=True, calibration=QUICK)
+    fit = METHODS["additive"].train(world, [], recipe)
     trial = Hindcasts.of(world.forecaster, world.validation, 1)
     ours, plain = (
         trial.moments(p, trial.starts, size, 1)[0]
@@ -151,8 +149,8 @@ def test_the_additive_baseline_is_calibrated_where_errors_are_additive():
 def test_sppt_finds_the_size_of_a_planted_tendency_error():
     model, f = AdvectionDiffusion(velocity=(0.1, 0)), smooth(200, 1)
     forecast = model(f, GRID, 1)
-    world = trainer(f, forecast + 0.25 * smooth(200, 1, seed=1) * (forecast - f), model)
-    noise, _ = world.learn_sppt(NoiseOptions(calibration=QUICK))
+    world = periods_of(f, forecast + 0.25 * smooth(200, 1, seed=1) * (forecast - f), model)
+    noise = METHODS["sppt"].train(world, [], NoiseOptions(calibration=QUICK)).noise
     pattern = noise.increment(
         GaussianDraws.seeded(0, [0], 50, f.device).draw(noise.size, f), f[:50], 1, None
     )

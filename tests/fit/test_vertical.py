@@ -1,18 +1,20 @@
 """Tuning finds the correlation between levels that the errors have."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
 import torch
 
-from learn_lu.ensemble.perturbations import Additive
-from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.ensemble.time_loop import Forecaster
+from learn_lu.fit.methods import METHODS
 from learn_lu.fit.moments import fit_moments
-from learn_lu.fit.options import Calibration
+from learn_lu.fit.options import Calibration, NoiseOptions
+from learn_lu.fit.pairs import Pairs
+from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series
-from learn_lu.fit.vertical import with_coherence
+from learn_lu.fit.training import STAGES
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.levels import Levels
 from learn_lu.models.persistence import Persistence
@@ -36,7 +38,12 @@ def test_a_tail_with_independent_levels_is_given_the_errors_correlation(share):
     flat = replace(noise, tail=replace(noise.tail, vertical_correlation=0 * fitted))
     white = (1 - share) ** 0.5 * torch.eye(768).double().view(768, 3, 16, 16)
     flat = replace(flat.scaled(share**0.5), e=white, correlation_time=white.new_zeros(768))
-    hindcasts = Hindcasts.of(Forecaster(model, GRID, 1.0), pairs, 2)
-    tuned = with_coherence(Additive(flat, model), hindcasts, Calibration(validation_starts=12))
+    options = NoiseOptions(
+        calibration=Calibration(steps=0, validation_starts=12, validation_leads=2)
+    )
+    problem = METHODS["additive"].problem(
+        Periods(Forecaster(model, GRID, 1.0), pairs, pairs), [], options
+    )
+    tuned = reduce(lambda noise, stage: stage(noise, problem), STAGES, flat)
     found = share * tuned.tail.vertical_correlation[:, 0]
     np.testing.assert_allclose(found, [0, 0.6, 0], atol=0.06)

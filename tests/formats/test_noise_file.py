@@ -1,4 +1,5 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import netCDF4
 import numpy as np
@@ -10,7 +11,10 @@ import learn_lu as lu
 from learn_lu.formats import noise_file
 from learn_lu.formats.daily_cycle import encode_daily_cycle
 from learn_lu.models.persistence import Persistence
+from learn_lu.noise.filters import FILTERS, Filter
+from learn_lu.noise.filters.base import Table
 from learn_lu.reading.layout import Layout
+from learn_lu.steps.applying import with_field_units
 from tests.api import worlds
 from tests.api.worlds import TENSORS
 from tests.noise.rich import hybrid_noise, rich_noise
@@ -36,20 +40,71 @@ def test_every_ingredient_survives_the_file(tmp_path, swept):
     assert again.swept == swept
 
 
-def test_the_kept_shares_and_the_limit_survive_the_file(tmp_path):
+def hybrid(*filters):
     state = LAYOUT.read(FIELDS, list(TENSORS), {"member": 2}, float)[:1]
-    noise = hybrid_noise(LAYOUT.grid, Persistence(TENSORS), state, cut=True)
-    noise_file.encode(noise, LAYOUT, "s", inputs=list(TENSORS)).save(tmp_path / "noise.nc")
-    again = noise_file.decode(lu.load_noise(tmp_path / "noise.nc"), LAYOUT, list(TENSORS))
-    assert torch.equal(again.hybrid.kept, noise.hybrid.kept)
-    assert torch.equal(again.hybrid.limit, noise.hybrid.limit)
+    noise = hybrid_noise(LAYOUT.grid, Persistence(TENSORS), state, squarings=1, cut=True)
+    parts = {"last_map_weight": LAYOUT.grid.table(0.5), "intermittent": (1,)}
+    noise = replace(noise, hybrid=replace(noise.hybrid, **parts))
+    for added in filters:
+        noise = noise.with_filter(added)
+    return noise, noise_file.encode(noise, LAYOUT, "s", inputs=list(TENSORS))
+
+
+def test_a_new_filter_needs_only_its_class_and_its_place_in_the_list(tmp_path, request):
+    @dataclass(frozen=True)
+    class Shrink(Filter):
+        fraction: torch.Tensor
+        TABLES: ClassVar = {"fraction": Table("shrink", ("remainder_part",), "fraction removed")}
+
+        def __call__(self, increment, step):
+            whole = increment.shift + increment.remainder
+            return increment.plus(-step.layers.grid.broadcast(self.fraction) * whole)
+
+    FILTERS.append(Shrink)
+    request.addfinalizer(FILTERS.pop)
+    noise, stored = hybrid(Shrink(torch.full((4,), 0.75).double()))
+    stored.save(tmp_path / "noise.nc")
+    again = noise_file.decode(lu.load_noise(tmp_path / "noise.nc"), LAYOUT, list(TENSORS)).hybrid
+    assert (again.last_map_weight, again.intermittent) == (0.5, (1,))
+    for new, old in zip(again.filters, noise.hybrid.filters, strict=True):
+        torch.testing.assert_close(new.tensors(), old.tensors(), rtol=0, atol=0)
+    whole, shrunk = (
+        lu.inflate(FIELDS, x, tensors=TENSORS, seed=0)["u"] - FIELDS["u"]
+        for x in (hybrid()[1], tmp_path / "noise.nc")
+    )
+    np.testing.assert_allclose(shrunk, whole / 4, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "lost", ["tail_", "remainder_tail_", "remainder_limit", "remainder_kept", "last_map_weight"]
+)
+def test_a_hybrid_that_lacks_a_part_is_refused(lost):
+    stored = hybrid()[1]
+    with pytest.raises(lu.InputError, match=f"incomplete.*{lost}"):
+        lu.inflate(
+            FIELDS, stored.drop_vars(n for n in stored if n.startswith(lost)), tensors=TENSORS
+        )
+
+
+def test_tables_of_the_fields_have_their_units_and_never_a_wrong_one():
+    same, mixed = (
+        with_field_units(
+            hybrid()[1], {name: {"units": x} for name, x in zip(TENSORS, units, strict=True)}
+        )
+        for units in ("KKKK", "KmKK")
+    )
+    assert same["remainder_limit"].units == "K"
+    assert same["remainder_tail_amplitude"].units == "K s-1/2"
+    for name in ("remainder_limit", "remainder_tail_amplitude"):
+        assert "units" not in mixed[name].attrs
+        assert "each field's units" in mixed[name].long_name
 
 
 def test_any_netcdf_library_can_read_it(tmp_path):
     STORED.save(tmp_path / "noise.nc")
     with netCDF4.Dataset(tmp_path / "noise.nc") as raw:
         assert raw["e"].dimensions == ("mode", "component", "lat", "lon")
-        assert (raw.interval, raw.format_version, raw["a"].units) == (21_600, 2, "m s-1")
+        assert (raw.interval, raw.format_version, raw["a"].units) == (21_600, 3, "m s-1")
         assert all(np.dtype(variable.dtype).kind in "fiS" for variable in raw.variables.values())
 
 

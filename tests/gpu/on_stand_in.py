@@ -14,7 +14,7 @@ import xarray as xr
 
 import learn_lu as lu
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.stepping import Forecaster, Members
+from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.formats.scores_file import read_scores
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.models.persistence import Persistence

@@ -9,11 +9,12 @@ import pytest
 import torch
 
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.stepping import Forecaster
+from learn_lu.ensemble.time_loop import Forecaster
 from learn_lu.errors import NumericalWarning
 from learn_lu.fit import hindcasts
-from learn_lu.fit.descent import descend
-from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.fit.descent.loop import descend
+from learn_lu.fit.hindcasts import Hindcasts
+from learn_lu.fit.pairs import Pairs
 from learn_lu.fit.series import Series
 from learn_lu.geometry import solvers
 from learn_lu.geometry.folds import Folds

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import torch
 
-from learn_lu.ensemble.remainder import conserved_fields
-from learn_lu.noise.architecture import Architecture
+from learn_lu.ensemble.conservation import conserved_fields
+from learn_lu.noise.filters import Clip, SpectralDamping
 from learn_lu.noise.hybrid import Hybrid, network_of
-from learn_lu.noise.network import Network
+from learn_lu.noise.networks.base import Architecture
+from learn_lu.noise.networks.flow import Network
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import Tail, bands
 
@@ -45,7 +46,13 @@ def hybrid_noise(grid, model, state, interval=0.1, cells=0.05, squarings=0, scal
     network.map_scale.fill_(cells * grid.cell_size)
     sizes = torch.full((len(fluxes), plain.tail.amplitude.shape[1]), 1e-3, dtype=torch.float64)
     tail = Tail(sizes, 100 * interval * sizes, grid.wet.expand(len(fluxes), *grid.shape))
-    kept = torch.rand(sizes.shape[1]).double() if cut else None
-    limit = torch.full((len(fluxes),), 0.02).double() if cut else None
-    hybrid = Hybrid(network, squarings=squarings, tail=tail, kept=kept, limit=limit)
+    filters = ()
+    if cut:
+        gain, limit = torch.rand(sizes.shape[1]).double(), torch.full((len(fluxes),), 0.02).double()
+        filters = SpectralDamping(gain), Clip(limit)
+    hybrid = Hybrid(network, squarings=squarings, tail=tail, filters=filters)
     return replace(plain, network=None, hybrid=hybrid)
+
+
+def with_filters(noise, *filters):
+    return replace(noise, hybrid=replace(noise.hybrid, filters=filters))

@@ -12,7 +12,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import learn_lu as lu
 from learn_lu.errors import BlowUp, InputError
-from learn_lu.fit.checkpoints import Checkpoints, keeping, once
+from learn_lu.fit.descent.checkpoints import Checkpoints, keeping, once
 from learn_lu.formats.checkpoint_file import read_checkpoint, write_checkpoint
 from tests.pipeline.runs import DATA, attempt, contents, learn, weather
 

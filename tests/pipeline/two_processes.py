@@ -11,8 +11,8 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import learn_lu as lu
 from learn_lu.errors import BlowUp, InputError
-from learn_lu.fit.descent import descend
-from learn_lu.fit.processes import shared_sum, sharing, together
+from learn_lu.fit.descent.loop import descend
+from learn_lu.fit.descent.processes import shared_sum, sharing, together
 from tests.pipeline.runs import DATA, attempt, weather
 
 # Three samples do not divide by two processes, and one leaves the second with none.

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import learn_lu as lu
 from tests.pipeline.runs import learn, load
 from tests.release.cases import MEMBERS, PINNED, RUNS, USES, pinned
 
@@ -56,6 +57,15 @@ def test_the_hybrid_runs_hold_every_filter(unpack, name):
     assert tables <= set(load("run/noise.nc").variables)
 
 
+@for_runs(["plane_local"])
+@pytest.mark.parametrize("lost", ["tail_", "remainder_tail_"])
+def test_its_hybrid_is_refused_without_a_tail(unpack, name, lost):
+    unpack(name)
+    noise = load("run/noise.nc")
+    with pytest.raises(lu.InputError, match="incomplete"):
+        lu.LocationPerturbation(noise.drop_vars(n for n in noise if n.startswith(lost)))
+
+
 @for_runs(FORECASTS)
 def test_its_noise_gives_the_same_members(unpack, name):
     unpack(name)
@@ -98,8 +108,9 @@ def test_its_folder_gives_the_same_forecasts_by_every_method(unpack, name):
 
 
 @for_runs(["plane_network", "filter"])
-def test_its_sweeps_can_be_compared(unpack, name):
+def test_its_sweeps_can_be_compared(unpack, release, name):
     unpack(name)
     shutil.copytree("run", "sweep/0")
-    assert "Not ranked" in learn("compare sweep").printed
+    # The first release stored no validation score to rank by.
+    assert ("Not ranked" in learn("compare sweep").printed) == (release.name == "5c19bbe")
     assert_rows_kept("sweep/comparison.csv", pd.read_csv("gives/comparison.csv"))

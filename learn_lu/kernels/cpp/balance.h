@@ -1,4 +1,4 @@
-// `_balance` of geometry/pullback.py: scale down a basin's gains or its losses until they cancel.
+// `mass_fixer` of geometry/pullback.py: scale down a basin's gains or its losses until they cancel.
 #pragma once
 
 #include "lanes.h"

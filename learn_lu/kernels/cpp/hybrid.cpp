@@ -1,5 +1,5 @@
-// `hybrid_step` of ensemble/hybrid.py for the local network on a periodic box. A thread takes one
-// member from its random numbers to its new state, so that nothing in between goes to memory.
+// `hybrid_step` of ensemble/hybrid_step.py for the local network on a periodic box. A thread takes
+// one member from its random numbers to its new state, so that nothing in between goes to memory.
 
 #include <type_traits>
 
@@ -9,14 +9,14 @@
 
 namespace hybrid {
 
-// The `Task` of ensemble/fused.py, which gives the shapes.
+// The `Task` of ensemble/whole_step.py, which gives the shapes.
 struct Task {
   const real *state, *change, *last_error, *flags, *mean, *modes, *memory;
   real *moved, *later, *displacement;
   bool* done;
   index_t batch, fields, memory_size, map_numbers, remainder_numbers;
   const real *climate, *map_factors, *map_envelope, *potential_factors, *envelope;
-  const real *persistence, *diffusivity, *of_shift, *of_rest, *limit, *faces, *scale;
+  const real *error_autocorrelation, *diffusivity, *of_shift, *of_rest, *limit, *faces, *scale;
   double share, map_scale, drifts, largest_gain, largest_strain;
   const real* constants;
   layers::StageWeights before, after;
@@ -168,7 +168,7 @@ class Step {
   void make_source(index_t n, index_t f) {
     const index_t at = n * size + f * cells;
     real* own = source + f * cells;
-    const real kept = t.share * t.drifts * t.persistence[f];
+    const real kept = t.share * t.drifts * t.error_autocorrelation[f];
     along(cells, CELLS {
       store(own + i, t.last_error ? kept * load(t.last_error + at + i, count) : vec{}, count);
     });
@@ -183,7 +183,7 @@ class Step {
     along(cells, CELLS { add(own + i, rate * load(wave + i, count), count); });
   }
 
-  // `_trimmed`. For plain densities, the divergence of the flux then joins the source.
+  // `SpectralDamping` and `Clip`. For plain densities, the flux's divergence then joins the source.
   void trim(index_t f) {
     const real *by_map = shift + f * cells, limit = t.limit ? t.share * t.limit[f] : INFINITE;
     real *own = source + f * cells, *divergence = steps;

@@ -4,18 +4,19 @@ import numpy as np
 import pytest
 import torch
 
-from learn_lu.ensemble.bounds import non_negative
-from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.remainder import add_remainder, conserved_fields
-from learn_lu.ensemble.stepping import Forecaster, Members, perturb_settled
+from learn_lu.ensemble.conservation import add_remainder, conserved_fields, non_negative
+from learn_lu.ensemble.perturbations import Additive, MassFixed, Transport
+from learn_lu.ensemble.time_loop import Forecaster, Members, perturb_settled
 from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.maps import Map
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.models.initial_states import jets, stirred
 from learn_lu.models.persistence import Persistence
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
+from learn_lu.noise.filters import Diffusion, SpectralDamping
 from learn_lu.noise.memory import GaussianDraws, correlation_of_rates
-from tests.noise.rich import hybrid_noise
+from tests.noise.rich import hybrid_noise, with_filters
 
 GRID, CPU = Grid.box((16, 16)), torch.device("cpu")
 WATER = ThermalShallowWater(step=0.05)
@@ -145,7 +146,7 @@ def test_a_long_map_stretches_no_vector_beyond_the_fastest_before_it():
     state = 1 + random(1, 4, 16, 16)
     noise = hybrid_noise(COASTS, MIXED, state, cells=3.0, squarings=1)
     noise.hybrid.network.error_scale.fill_(1e-9)
-    noise.hybrid.network.persistence.zero_()
+    noise.hybrid.network.error_autocorrelation.zero_()
     members = perturbed(
         replace(noise, hybrid=replace(noise.hybrid, tail=None)), MIXED, Members(state)
     )
@@ -162,8 +163,8 @@ def test_the_remainder_takes_back_the_bands_that_it_is_told_to():
     noise = hybrid_noise(GRID, model, state)
     shares = (torch.arange(noise.tail.amplitude.shape[1]) < 2).double()[None]
     plain, less = (
-        perturbed(replace(noise, hybrid=replace(noise.hybrid, taken_back=x)), model, Members(state))
-        for x in (None, shares)
+        perturbed(with_filters(noise, *x), model, Members(state))
+        for x in ([], [SpectralDamping(map_damping=shares)])
     )
     shift = np.fft.fft2(plain.state - plain.remainder - state)
     k = np.fft.fftfreq(16, 1 / 16)
@@ -175,14 +176,10 @@ def test_the_remainder_takes_back_the_bands_that_it_is_told_to():
 def test_each_band_of_the_whole_perturbation_is_cut_to_its_kept_share(kind):
     model, state = Persistence({"h": kind}), 1 + random(1, 1, 16, 16)
     noise = hybrid_noise(GRID, model, state, scales=1, cut=True)
-    kept = noise.hybrid.kept
+    kept = noise.hybrid.filters[0].gain
     back = kept.flip(0)[None] if kind == "density" else None
     whole, cut = (
-        perturbed(
-            replace(noise, hybrid=replace(noise.hybrid, taken_back=back, kept=x, limit=None)),
-            model,
-            Members(state),
-        ).state
+        perturbed(with_filters(noise, SpectralDamping(x, back)), model, Members(state)).state
         for x in (None, kept)
     )
     k = np.fft.fftfreq(16, 1 / 16)
@@ -197,8 +194,8 @@ def test_no_cell_changes_by_more_than_the_limit_but_to_keep_a_total(dt):
     model, state = Persistence({"f": "scalar", "h": "density"}), 1 + random(1, 2, 16, 16)
     noise = hybrid_noise(GRID, model, state, scales=1, cut=True)
     members = [
-        perturbed(replace(noise, hybrid=x), model, Members(state), dt)
-        for x in (replace(noise.hybrid, limit=None), noise.hybrid)
+        perturbed(x, model, Members(state), dt)
+        for x in (with_filters(noise, noise.hybrid.filters[0]), noise)
     ]
     free, limited = (x.state[0] - state[0] for x in members)
     limit, remainder = 0.02 * dt / noise.interval, members[1].remainder[0, 1]
@@ -227,3 +224,58 @@ def test_the_local_network_s_fused_step_is_the_plain_one(grid, model, monkeypatc
     assert fused.remainder.abs().mean() > 1e-4
     torch.testing.assert_close(fused.state, plain.state, rtol=0, atol=1e-13)
     assert Coast.of(grid).integrate(fused.state - state)[:, 0].abs().max() < 1e-15
+
+
+def test_diffusion_damps_a_wave_as_the_five_point_laplacian_does():
+    model, wave = Persistence({"f": "scalar"}), (3 * GRID.coordinates[0]).sin()[None, None]
+    noise = hybrid_noise(GRID, model, wave, cells=0.0)
+    plain, damped = (
+        perturbed(with_filters(noise, *x), model, Members(wave)).state
+        for x in ([], [Diffusion(GRID.table([0.05]))])
+    )
+    torch.testing.assert_close(damped - plain, -0.05 * 4 * np.sin(3 * np.pi / 16) ** 2 * wave)
+
+
+def test_the_mass_fixer_keeps_the_totals_that_the_same_added_increment_changes():
+    increment, totals = 0.01 * random(*STATE.shape), Forecaster(WATER, GRID, 0.1).invariant_change
+    noise = hybrid_noise(GRID, WATER, STATE)
+    added, fixed = (
+        how(noise, WATER).apply(STATE, increment - 0.0045, STATE, 0.1)
+        for how in (Additive, MassFixed)
+    )
+    assert totals(STATE, added).abs().min() > 1e-4
+    assert totals(STATE, fixed).abs().max() < 1e-15
+    assert (fixed - added).std() < 0.5 * (added - STATE).std()
+
+
+@pytest.mark.parametrize("cells", [(0.3, 0.0), (-3.0, 2.0)])
+def test_the_drift_repeats_the_last_map_and_is_a_without_a_last_error(cells):
+    grid, model = Grid.box((64, 64)), Persistence({"f": "scalar"})
+    x, y = grid.coordinates
+    earlier = (4 * ((x - y).cos() + (2 * y).sin() + (x + 1).cos())).exp()[None, None] ** 0.25
+    d = grid.broadcast(grid.cell_size * grid.table([cells])).expand(1, 2, 64, 64)
+    now, noise = Map(d, grid).interpolate(earlier), hybrid_noise(grid, model, earlier, squarings=1)
+    for weights in noise.hybrid.network.parameters():
+        weights.zero_()
+    hybrid = replace(noise.hybrid, last_map_weight=grid.table(1.0))
+    noise = replace(noise, a=0 * noise.a, hybrid=hybrid).scaled(0)
+    repeated, lone = (
+        perturbed(noise, model, Members(now, last_error=error)).maps[0]
+        for error in (now - earlier, None)
+    )
+    assert (repeated - d).norm() < 0.1 * d.norm()
+    assert not lone.any()
+
+
+def test_an_intermittent_field_s_random_remainder_is_in_proportion_to_it():
+    model, rain = Persistence({"f": "scalar"}), (random(1, 1, 16, 16) - 0.5).clamp(min=0)
+    noise = hybrid_noise(GRID, model, rain, cells=0.0)
+    for weights in noise.hybrid.network.parameters():
+        weights.zero_()
+    even, scaled = (
+        perturbed(
+            replace(noise, hybrid=replace(noise.hybrid, intermittent=x)), model, Members(rain)
+        )
+        for x in ((), (0,))
+    )
+    torch.testing.assert_close(scaled.remainder, rain * even.remainder)

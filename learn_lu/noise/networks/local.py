@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from learn_lu.geometry.grid import Grid
 from learn_lu.kernels.layers import Stage, ghost_links
-from learn_lu.noise.architecture import (
+from learn_lu.noise.networks.base import (
     LARGEST_INPUT,
     LARGEST_OUTPUT,
     Architecture,
@@ -21,7 +21,7 @@ from learn_lu.noise.architecture import (
     as_gain,
     padded,
 )
-from learn_lu.noise.network import derivatives, place
+from learn_lu.noise.networks.flow import derivatives, place
 
 # The channels of `place`, and the flags for a missing change and a missing last error.
 _PLACE, _FLAGS = 3, 2

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from learn_lu.ensemble.exchange import Inputs
-from learn_lu.ensemble.hybrid import centred, hybrid_step
+from learn_lu.ensemble.hybrid_step import hybrid_step
 from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.ensemble.proposal import Inputs, centred
 from learn_lu.errors import BlowUp, InputError, locating_errors
 from learn_lu.geometry.channels import on_water
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.maps import can_peek
 from learn_lu.models.base import Model
-from learn_lu.noise.architecture import is_absent
 from learn_lu.noise.memory import GaussianDraws
+from learn_lu.noise.networks.base import is_absent
 from learn_lu.noise.noise import DAY
 
 # On a GPU, the intervals between the checks that make the host wait.
@@ -39,6 +39,8 @@ class Members:
     last_error: Tensor | None = None
     #: Like `state`: the part of the last perturbation that the remainder made.
     remainder: Tensor | None = None
+    #: (member, axis, *space): the maps of the last perturbation in turn, as their displacements.
+    maps: tuple[Tensor, ...] = ()
 
     @staticmethod
     def repeat(
@@ -73,6 +75,7 @@ def perturb(
             "Give both in the same units, which are seconds for dates."
         )
     step, last_error, remainder = dt / count, members.last_error, None
+    maps: list[Tensor | None] = []
     change = state - before if noise.hybrid else state
     if noise.hybrid and dt != noise.interval:
         change = change * (noise.interval / dt)
@@ -83,21 +86,22 @@ def perturb(
         if noise.hybrid is None:
             increment = noise.increment(memory, state, step, clock)
             increment = centred(increment, draws.members) if centre else increment
-            later = perturbation.apply(state, increment, before, step)
+            later, d = perturbation.applied(state, increment, before, step)
         else:
             last_error = torch.zeros_like(state) if last_error is None else last_error
             given = Inputs(state, change, last_error, clock)
             outcome = hybrid_step(perturbation, given, memory, step, centre * draws.members)
             later, remainder = outcome.state, outcome.state - outcome.moved
+            d = outcome.displacement
+        maps.append(d)
         later = perturbation.bounded(later, before)
         if noise.hybrid is not None and last_error is not None:
             latest = on_water(later - state, Layers.of(noise.grid))
             last_error = _running_mean(last_error, latest, step / noise.interval)
         state = later
     last_error = last_error if noise.hybrid else None
-    return replace(
-        members, state=state, memory=memory, clock=clock, last_error=last_error, remainder=remainder
-    )
+    drawn = tuple(d for d in maps if d is not None)
+    return Members(state, memory, clock, members.invariant_change, last_error, remainder, drawn)
 
 
 def _running_mean(last_error: Tensor, latest: Tensor, share: float) -> Tensor:

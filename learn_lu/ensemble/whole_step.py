@@ -1,17 +1,17 @@
-"""A whole step of the hybrid noise in one C++ call, where that serves. `hybrid.py` defines it.
+"""A step of the hybrid noise in one C++ call, where that serves. `hybrid_step.py` defines it.
 
 It takes the local network on a periodic box with no land, for densities or shallow water, when no
 gradient is wanted.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from learn_lu.ensemble.exchange import Inputs, Outcome
 from learn_lu.ensemble.perturbations import Perturbation, Transport
+from learn_lu.ensemble.proposal import Inputs, Outcome
 from learn_lu.geometry.exponential import LARGEST_STRAIN
 from learn_lu.geometry.fourier import Fourier
 from learn_lu.geometry.fused import basins
@@ -21,9 +21,13 @@ from learn_lu.kernels import backend, native
 from learn_lu.kernels.densities import Variables
 from learn_lu.models.base import Model
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
-from learn_lu.noise.architecture import LARGEST_GAIN, absent_inputs
-from learn_lu.noise.local import LocalNetwork
+from learn_lu.noise.filters import Clip, Diffusion, SpectralDamping
+from learn_lu.noise.networks.base import LARGEST_GAIN, absent_inputs
+from learn_lu.noise.networks.local import LocalNetwork
 from learn_lu.noise.noise import Noise
+
+#: Those that the kernel applies, in its order. A noise with any other is left to torch.
+KERNEL_FILTERS = [Diffusion, SpectralDamping, Clip]
 
 
 class Task(NamedTuple):
@@ -60,9 +64,9 @@ class Task(NamedTuple):
     potential_factors: Tensor
     envelope: Tensor
     #: (field,)
-    persistence: Tensor
+    error_autocorrelation: Tensor
     diffusivity: Tensor | None
-    #: From `Hybrid.unwanted_shares`.
+    #: From `SpectralDamping.removed`.
     of_shift: Tensor | None
     of_rest: Tensor | None
     limit: Tensor | None
@@ -82,7 +86,10 @@ def serves(perturbation: Perturbation, given: Inputs, memory: Tensor) -> bool:
     network, fields = hybrid.network, (given.state, given.change, given.last_error)
     if not isinstance(network, LocalNetwork) or noise.tail is None or hybrid.tail is None:
         return False
-    parts = (vars(part).values() for part in (noise, noise.tail, hybrid, hybrid.tail))
+    kinds = [type(each) for each in hybrid.filters]
+    if kinds != [kind for kind in KERNEL_FILTERS if kind in kinds]:
+        return False
+    parts = (vars(part).values() for part in (noise, noise.tail, hybrid.tail, *hybrid.filters))
     tables = [x for part in parts for x in part if isinstance(x, Tensor)]
     tensors = (*fields, memory, *tables, *network.parameters(), *network.buffers())
     return (
@@ -91,6 +98,7 @@ def serves(perturbation: Perturbation, given: Inputs, memory: Tensor) -> bool:
         and grid.highest_wavenumber is None
         and all(next_fast_len(size, real=True) == size for size in grid.shape)
         and (hybrid.moves and hybrid.corrects and not hybrid.squarings and not hybrid.free)
+        and (hybrid.last_map_weight is None and not hybrid.intermittent)
         and (noise.inputs is None and not noise.incompressible)
         and all(x.shape == (len(memory), network.shape.fields, *grid.shape) for x in fields)
         and (memory.shape[1] == noise.size and _has_plain_tails(noise, network.shape.fields))
@@ -113,11 +121,10 @@ def step(
     assert isinstance(basis, Fourier)
     mean = noise.increment(None, state, interval, given.clock)
     moved, later, d = (state.new_empty(x.shape) for x in (state, state, mean))
-    trims = hybrid.taken_back is not None or hybrid.kept is not None
-    of_shift, of_rest = hybrid.unwanted_shares(grid) if trims else (None, None)
-    diffusivity, limit = (
-        None if x is None else x.expand(state.shape[1]) for x in (hybrid.diffusivity, hybrid.limit)
-    )
+    filters: dict[type, Any] = {type(each): each for each in hybrid.filters}
+    diffusion, damping, clip = map(filters.get, KERNEL_FILTERS)
+    count = state.shape[1]
+    of_shift, of_rest = damping.removed(grid, count, hybrid.conserved) if damping else (None, None)
     task = Task(
         state=state,
         change=given.change if network.shape.reads_change else None,
@@ -141,11 +148,11 @@ def step(
         potential_factors=basis.factors
         * hybrid.potential_gains(hybrid.tail.gains(grid, interval, interval), grid),
         envelope=hybrid.tail.envelope.expand(state.shape[1:]),
-        persistence=network.persistence,
-        diffusivity=diffusivity,
+        error_autocorrelation=network.error_autocorrelation,
+        diffusivity=diffusion and diffusion.diffusivity.expand(count),
         of_shift=of_shift,
         of_rest=of_rest,
-        limit=limit,
+        limit=clip and clip.limit.expand(count),
         faces=grid.face_tables[0],
         scale=grid.face_tables[1],
         share=float(dt / interval),

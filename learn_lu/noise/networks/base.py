@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from learn_lu.geometry.channels import taken
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import can_peek
-from learn_lu.noise.network import channels_last
+from learn_lu.noise.networks.flow import channels_last
 
 #: In standard deviations.
 LARGEST_INPUT, LARGEST_OUTPUT = 8.0, 30.0
@@ -86,7 +86,7 @@ class HybridNetwork(nn.Module, ABC):
         self.register_buffer("error_scale", torch.ones(shape.fields))
         self.register_buffer("map_scale", torch.ones(by_level))
         #: The share of each field's last error that the remainder repeats.
-        self.persistence = nn.Parameter(torch.zeros(shape.fields))
+        self.error_autocorrelation = nn.Parameter(torch.zeros(shape.fields))
 
     @abstractmethod
     def hidden_weights(self) -> list[nn.Parameter]:

@@ -1,14 +1,16 @@
-"""Change amplitudes, and keep the totals of the densities that a model conserves."""
+"""Change amplitudes, and keep the signs of fields and the totals that a model conserves."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from learn_lu.geometry.coast import Coast
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
+from learn_lu.geometry.maps import can_peek
 from learn_lu.geometry.pullback import changed_density
 from learn_lu.geometry.tensors import DENSITY, Schema, join
 from learn_lu.kernels import backend, shallow_water
@@ -22,8 +24,8 @@ def add_remainder(
 
     `source` is like `state`, and `flux` is (batch, channel, axis, *space), through the faces of
     `Grid.face_divergence`. A density gets the divergence of q(θ + flux) − q(θ), which moves it
-    between neighbours alone. Its change then passes through the pullback's floor and balance, so
-    its total holds to round-off whatever the source.
+    between neighbours alone. Its change then passes through the pullback's floor and mass fixer,
+    so its total holds to round-off whatever the source.
     """
 
     def on_level(grid: Grid, state: Tensor, source: Tensor, flux: Tensor | None = None) -> Tensor:
@@ -113,3 +115,29 @@ def moved_variables(state: Tensor, model: Model, grid: Grid) -> list[tuple[Tenso
 
     model.move(state, grid, record)
     return seen
+
+
+def non_negative(
+    state: Tensor, before: Tensor, channels: Sequence[int], densities: Sequence[int], grid: Grid
+) -> Tensor:
+    """Raise these `channels` to zero, in the members that were nowhere negative `before`.
+
+    One of the `densities` is then scaled back to its total in each basin.
+    """
+    if can_peek(state) and all(state.detach()[:, c].amin() >= 0 for c in channels):
+        return state
+    grid, raised, count = grid.like(state), state.clamp(min=0), state.shape[1]
+    if balanced := [channel for channel in channels if channel in densities]:
+        coast = Coast.of(grid)
+        wanted, found = coast.integrate(state), coast.integrate(raised)
+        shares = torch.where(found > 0, wanted.clamp(min=0) / found.where(found > 0, 1), 1)
+        raised = raised * coast.fill(shares).where(_among(balanced, count, grid), 1)
+    bounded = (before * grid.wet).amin(grid.dims, keepdim=True) >= 0
+    return raised.where(bounded & _among(channels, count, grid), state)
+
+
+def _among(channels: Sequence[int], count: int, grid: Grid) -> Tensor:
+    def build() -> Tensor:
+        return grid.broadcast(grid.table([channel in channels for channel in range(count)]) > 0)
+
+    return grid.cached((_among, tuple(channels), count), build)

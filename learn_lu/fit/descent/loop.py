@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
 from learn_lu.errors import BlowUp, NumericalWarning
-from learn_lu.fit.checkpoints import Phase, Tree, once
-from learn_lu.fit.muon import Muon
-from learn_lu.fit.processes import add_gradients, agreed, copy_from_first, largest
+from learn_lu.fit.descent.checkpoints import Phase, Tree, once
+from learn_lu.fit.descent.muon import Muon
+from learn_lu.fit.descent.processes import add_gradients, agreed, copy_from_first, largest
 from learn_lu.geometry.folds import Folds
 
 log = logging.getLogger(__name__)

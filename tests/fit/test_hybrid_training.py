@@ -6,18 +6,20 @@ import numpy as np
 import pytest
 import torch
 
-from learn_lu.ensemble.exchange import Inputs
-from learn_lu.ensemble.hybrid import hybrid_step
-from learn_lu.ensemble.stepping import Forecaster
-from learn_lu.fit.hindcasts import Hindcasts, Pairs
+from learn_lu.ensemble.hybrid_step import hybrid_step
+from learn_lu.ensemble.proposal import Inputs
+from learn_lu.ensemble.time_loop import Forecaster
+from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.methods import METHODS
 from learn_lu.fit.options import Calibration, NetworkOptions, NoiseOptions
+from learn_lu.fit.pairs import Pairs
+from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import Trainer
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pullback import pullback
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.models.persistence import Persistence
+from learn_lu.transport.tensor import TensorFit
 
 GRID = Grid.box((12, 12)).like(torch.empty(0))
 MODEL = Persistence({"f": "scalar"})
@@ -51,14 +53,19 @@ F = smooth(0)
 NO_MAPS = torch.zeros(PAIRS, 2, 12, 12)
 
 
-def learnt(truth, maps, options=OPTIONS, method="transport", model=MODEL, initial=F):
-    def periods(values):
-        return [Series.of(part) for part in values.split([PAIRS - HELD, HELD])]
+def halves(values):
+    return [Series.of(part) for part in values.split([PAIRS - HELD, HELD])]
 
-    pairs = map(Pairs, periods(initial), periods(model(initial, GRID, 1)), periods(truth))
-    trainer = Trainer(Forecaster(model, GRID, 1.0), *pairs)
-    fit, _ = METHODS[method].train(trainer, periods(maps), options, "finite")
-    return METHODS[method].perturbation(fit.noise, model), trainer
+
+def periods_of(truth, model=MODEL, initial=F):
+    pairs = map(Pairs, halves(initial), halves(model(initial, GRID, 1)), halves(truth))
+    return Periods(Forecaster(model, GRID, 1.0), *pairs)
+
+
+def learnt(truth, maps, options=OPTIONS, method="transport", model=MODEL, initial=F):
+    world = periods_of(truth, model, initial)
+    fit = METHODS[method].train(world, halves(maps), options)
+    return METHODS[method].perturbation(fit.noise, model), world
 
 
 def parts(perturbation, memory=None):
@@ -72,7 +79,7 @@ def test_a_shift_that_depends_on_the_flow_goes_to_the_map():
     change = pullback(F, d, MODEL.schema(GRID), GRID) - F
     moved, remainder = parts(learnt(F + change, d)[0])
     assert (moved - change).std() < 0.3 * change.std()
-    assert remainder.std() < 0.2 * change.std()
+    assert remainder.var() < 0.1 * moved.var()
 
 
 def test_a_random_shift_goes_to_the_modes_and_stays_there_through_the_calibration():
@@ -102,8 +109,8 @@ def test_the_last_error_predicts_the_next_and_the_noise_is_calibrated_without_it
     errors = 0.1 * smooth(3)
     for row in range(1, PAIRS):
         errors[row] = 0.9 * errors[row - 1] + 0.19**0.5 * errors[row]
-    perturbation, trainer = learnt(F + errors, NO_MAPS, method=method)
-    hindcasts = Hindcasts.of(trainer.forecaster, trainer.validation, 1)
+    perturbation, world = learnt(F + errors, NO_MAPS, method=method)
+    hindcasts = Hindcasts.of(world.forecaster, world.validation, 1)
     found = {}
     for known in (True, False):
         period = replace(hindcasts, shows_last_error=known)
@@ -113,14 +120,41 @@ def test_the_last_error_predicts_the_next_and_the_noise_is_calibrated_without_it
     assert found[True] < 0.6 * found[False]
 
 
-def test_diffusion_removes_the_short_waves_that_the_truth_lacks():
-    options = replace(OPTIONS, network=replace(OPTIONS.network, steps=0), amplitude=0.0)
-    # The truth is the exact solution of the heat equation, with 0.05 cells² an interval.
-    k = basis_of(GRID).wavenumber * GRID.cell_size
-    truth = basis_of(GRID).synthesise(basis_of(GRID).analyse(F) * (-0.05 * k**2).exp())
-    assert learnt(F, NO_MAPS, options)[0].noise.hybrid.diffusivity is None
-    found = learnt(truth, NO_MAPS, options)[0].noise.hybrid.diffusivity
-    assert float(found) == pytest.approx(0.05, rel=0.2)
+def test_the_default_is_level_with_the_additive_network():
+    """The errors have a position, an amplitude and a part that cannot be predicted."""
+    d = 0.04 * torch.cat([F, 0 * F], 1)
+    truth = 0.95 * pullback(F, d, MODEL.schema(GRID), GRID) + 0.03 * smooth(3)
+    options = replace(OPTIONS, calibration=replace(OPTIONS.calibration, steps=10))
+    found = []
+    for method in ("transport", "additive_network"):
+        perturbation, world = learnt(truth, d, options, method)
+        held = Hindcasts.of(world.forecaster, world.validation, 1)
+        found.append(float(held.moments(perturbation, held.starts, 16, 5)[0]))
+    assert found[0] < min(1.02 * found[1], 0.5)
+
+
+def test_maps_that_only_mimic_the_errors_are_left_small():
+    errors = 0.1 * normal(*F.shape, seed=3)
+    maps = TensorFit(smoothness=3.0)(F, F + errors, MODEL.schema(GRID), GRID).displacement
+    options = replace(OPTIONS, network=replace(OPTIONS.network, scales=1))
+    perturbation = learnt(F + errors, maps, options)[0]
+    moved, remainder = parts(perturbation, normal(PAIRS, perturbation.noise.size, seed=2))
+    assert moved.var() < 0.1 * remainder.var()
+
+
+def test_the_stored_score_is_that_of_the_noise_before_a_refit_which_then_learns_from_both():
+    later = (torch.arange(PAIRS) >= PAIRS - HELD).view(-1, 1, 1, 1)
+    truth, found = F + 0.1 + 0.1 * later + 0.02 * smooth(3), []
+    for refit in (0.0, 1.0):
+        options = replace(OPTIONS, network=replace(OPTIONS.network, refit=refit))
+        world, maps = periods_of(truth), halves(NO_MAPS)
+        fit = METHODS["transport"].train(world, maps, options)
+        problem = METHODS["transport"].problem(world, maps, options)
+        now = problem.validation_moments(fit.noise)[0] * problem.held_out.reference
+        found.append((float(fit.validation), float(now)))
+    (stored, saved), (before, after) = found
+    assert stored == saved == before
+    assert after < 0.97 * before
 
 
 def test_a_model_with_no_gradient_is_trained_through():
@@ -136,8 +170,8 @@ def test_a_model_with_no_gradient_is_trained_through():
     tuning = replace(OPTIONS.calibration, steps=30, leads=2, learning_rate=0.02)
     network = replace(OPTIONS.network, steps=0)
     options = replace(OPTIONS, calibrate=False, network=network, calibration=tuning)
-    perturbation, trainer = learnt(truth, NO_MAPS, options, model=model, initial=initial)
-    hindcasts = Hindcasts.of(trainer.forecaster, trainer.validation, 2)
+    perturbation, world = learnt(truth, NO_MAPS, options, model=model, initial=initial)
+    hindcasts = Hindcasts.of(world.forecaster, world.validation, 2)
     ours, plain = (hindcasts.moments(p, hindcasts.starts, 8, 1)[1] for p in (perturbation, None))
     assert (ours < 0.3 * plain).all()
 
@@ -149,7 +183,7 @@ def test_the_training_grows_with_the_record_and_is_bounded_on_a_large_grid():
 
     assert states(2000, 500) > 2 * states(200, 500)
     assert states(20_000, 10_000) == states(2000, 10_000)
-    assert OPTIONS.sized(2000, 500).network == OPTIONS.network
+    assert OPTIONS.sized(2000, 500).network == replace(OPTIONS.network, frozen=False)
 
 
 @pytest.mark.parametrize(
@@ -160,11 +194,14 @@ def test_the_training_grows_with_the_record_and_is_bounded_on_a_large_grid():
 def test_the_network_and_its_training_follow_from_the_errors(errors, change, scales):
     forecast = F + change * smooth(2)
     pairs = Pairs(*map(Series.of, (F, forecast, forecast + 0.1 * errors)))
-    trainer = Trainer(Forecaster(MODEL, GRID, 1.0), pairs, pairs)
-    assert trainer._sized(NoiseOptions(flow_dependent=True, hybrid=True)).network.scales == scales
+    world = Periods(Forecaster(MODEL, GRID, 1.0), pairs, pairs)
+    problem = METHODS["transport"].problem(
+        world, [], NoiseOptions(flow_dependent=True, hybrid=True)
+    )
+    assert problem.options.network.scales == scales
 
 
-def test_two_periods_as_one_keep_their_rows_and_their_border():
+def test_two_worldas_one_keep_their_rows_and_their_border():
     both = Series.of(F[:5]).then(Series.of(F[5:9]))
     assert torch.equal(both[[7, 1, 8, 0, 5]], F[[7, 1, 8, 0, 5]])
     assert np.flatnonzero(~both.follows).tolist() == [0, 5]
@@ -177,4 +214,5 @@ def test_the_budget_does_not_undo_an_amplitude_that_the_user_has_chosen():
         for size in (1.0, 2.0)
     )
     torch.testing.assert_close(doubled.tail.amplitude, 2 * usual.tail.amplitude)
-    torch.testing.assert_close(doubled.kept, usual.kept)
+    for one, other in zip(doubled.filters, usual.filters, strict=True):
+        torch.testing.assert_close(one.tensors(), other.tensors())

@@ -5,7 +5,7 @@ import torch
 
 from learn_lu.ensemble.forecasts import forecast
 from learn_lu.ensemble.perturbations import Additive, Sppt, Transport
-from learn_lu.ensemble.stepping import Forecaster, Members, perturb_settled
+from learn_lu.ensemble.time_loop import Forecaster, Members, perturb_settled
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.models.initial_states import jets
@@ -35,7 +35,7 @@ def test_members_do_not_depend_on_the_starts_beside_them():
 
 def uniform_noise(components, size):
     e = torch.full((1, components, *GRID.shape), size, dtype=torch.float64)
-    return Noise(GRID, 0 * e[0], e, e.new_zeros(1), 0.1, vector=False)
+    return Noise(GRID, 0 * e[0], e, e.new_zeros(1), 0.1, is_displacement=False)
 
 
 def test_the_audit_tells_transport_from_additive_noise():

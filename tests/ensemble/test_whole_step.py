@@ -1,25 +1,27 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from learn_lu.ensemble import fused
-from learn_lu.ensemble.exchange import Inputs
-from learn_lu.ensemble.hybrid import hybrid_step
+from learn_lu.ensemble import whole_step
+from learn_lu.ensemble.hybrid_step import hybrid_step
 from learn_lu.ensemble.perturbations import Transport
+from learn_lu.ensemble.proposal import Inputs
 from learn_lu.geometry.grid import Grid
 from learn_lu.kernels import native
 from learn_lu.models.persistence import Persistence
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
-from learn_lu.noise.local import LocalNetwork
-from tests.noise.rich import hybrid_noise
+from learn_lu.noise.filters import Clip, Diffusion, Filter, SpectralDamping
+from learn_lu.noise.networks.local import LocalNetwork
+from tests.noise.rich import hybrid_noise, with_filters
 
 pytestmark = pytest.mark.skipif(not native.builds(torch.float64), reason="no C++ compiler")
 WATER, TRACERS = ThermalShallowWater(), Persistence({("a", "b", "c"): "density"})
 SIZES = st.sampled_from([4, 5, 6, 9, 15, 16, 20, 27, 50, 64])
-PARTS = ["taken_back", "kept", "limit", "diffusivity", "drifts"]
+PARTS = ["map_damping", "gain", "limit", "diffusivity", "drifts"]
 INPUTS = ["climate", "reads_change", "reads_last_error"]
 
 
@@ -38,16 +40,20 @@ def case(grid, model, without=(), cells=0.05, members=3):
     network.unit.uniform_(0.1, 1)
     network.error_scale.uniform_(0.005, 0.01)
     network.map_scale.copy_(hybrid.network.map_scale)
+    damping, clip = hybrid.filters
+    tables = {"gain": damping.gain, "map_damping": torch.rand_like(hybrid.tail.amplitude)}
+    tables = {name: x for name, x in tables.items() if name not in without}
+    filters = [Diffusion(0.01 * torch.rand_like(clip.limit))] * ("diffusivity" not in without)
+    filters += [SpectralDamping(**tables)] * bool(tables)
+    filters += [Clip(0.5 * clip.limit)] * ("limit" not in without)
     hybrid = replace(
         hybrid,
         network=network,
         tail=replace(hybrid.tail, envelope=torch.rand_like(state[0])),
-        taken_back=torch.rand_like(hybrid.tail.amplitude),
-        diffusivity=0.01 * torch.rand_like(hybrid.limit),
-        limit=0.5 * hybrid.limit,
+        filters=tuple(filters),
+        drifts="drifts" not in without,
         without_last_error=1.5,
     )
-    hybrid = replace(hybrid, **{x: None if x != "drifts" else False for x in PARTS if x in without})
     tail = replace(noise.tail, envelope=torch.rand_like(grid.wet)[None])
     noise = replace(noise, hybrid=hybrid, tail=tail)
     clock, memory = 8e4 * torch.rand(members).double(), torch.randn(members, noise.size).double()
@@ -57,8 +63,8 @@ def case(grid, model, without=(), cells=0.05, members=3):
 def both(noise, model, inputs, memory, dt=0.1):
     """Each outcome's changes, by the kernel and in plain torch, and the members that it took."""
     transport, results = Transport(noise, model), []
-    assert fused.serves(transport, inputs, memory)
-    done = fused.step(transport, inputs, memory, dt)[1]
+    assert whole_step.serves(transport, inputs, memory)
+    done = whole_step.step(transport, inputs, memory, dt)[1]
     for backend in ("auto", "torch"):
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("LEARN_LU_BACKEND", backend)
@@ -106,7 +112,7 @@ def test_a_member_s_nan_shows_and_stays_in_that_member(name):
     noise, inputs, memory = case(Grid.box((16, 16)), WATER, cells=0.02)
     clean = hybrid_step(Transport(noise, WATER), inputs, memory, 0.1).state
     getattr(inputs, name)[1, 2, 3, 4] = torch.nan
-    outcome, done = fused.step(Transport(noise, WATER), inputs, memory, 0.1)
+    outcome, done = whole_step.step(Transport(noise, WATER), inputs, memory, 0.1)
     assert done.tolist() == [True, False, True]
     assert torch.equal(outcome.state[2], clean[2])
 
@@ -119,7 +125,7 @@ def test_it_leaves_gradients_walls_and_other_variables_to_torch():
     def served(grid, model=WATER, gradient=False):
         noise, inputs, memory = case(grid, WATER)
         noise.hybrid.tail.amplitude.requires_grad_(gradient)
-        return fused.serves(Transport(noise, model), inputs, memory)
+        return whole_step.serves(Transport(noise, model), inputs, memory)
 
     box = Grid.box((8, 8))
     assert served(box)
@@ -128,3 +134,22 @@ def test_it_leaves_gradients_walls_and_other_variables_to_torch():
     assert not served(box, Persistence({"h": "density", ("f", "u", "v"): "scalar"}))
     assert not served(Grid.box((8, 8), boundaries="wall"))
     assert not served(Grid.box((8, 14)))
+
+
+def test_a_filter_that_the_kernel_lacks_or_has_in_another_place_is_left_to_torch():
+    @dataclass(frozen=True)
+    class Nothing(Filter):
+        TABLES: ClassVar = {}
+
+        def __call__(self, increment, step):
+            return increment.plus(-increment.shift - increment.remainder)
+
+    noise, inputs, memory = case(Grid.box((8, 8)), TRACERS, cells=0.02)
+    filters = noise.hybrid.filters
+    assert not whole_step.serves(
+        Transport(with_filters(noise, *filters[::-1]), TRACERS), inputs, memory
+    )
+    outcome = hybrid_step(
+        Transport(with_filters(noise, *filters, Nothing()), TRACERS), inputs, memory, 0.1
+    )
+    torch.testing.assert_close(outcome.state, inputs.state, rtol=0, atol=1e-14)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.pooling import doubled, halved
-from learn_lu.noise.architecture import (
+from learn_lu.noise.networks.base import (
     LARGEST_INPUT,
     LARGEST_OUTPUT,
     Architecture,
@@ -20,7 +20,7 @@ from learn_lu.noise.architecture import (
     as_gain,
     padded,
 )
-from learn_lu.noise.network import channels_last, place, saturate, with_derivatives
+from learn_lu.noise.networks.flow import channels_last, place, saturate, with_derivatives
 
 #: Random fields that enter at each scale but the finest.
 LATENT_CHANNELS = 2
@@ -63,7 +63,11 @@ class UNet(HybridNetwork):
         return [layer.get_parameter("weight") for layer in layers]
 
     def linear_paths(self) -> list[nn.Parameter]:
-        return [self.persistence, *self.linear_head.parameters(), *self.bypass.parameters()]
+        return [
+            self.error_autocorrelation,
+            *self.linear_head.parameters(),
+            *self.bypass.parameters(),
+        ]
 
     def latent_shapes(self, grid: Grid) -> list[tuple[int, ...]]:
         return [

@@ -1,0 +1,1 @@
+"""Gradient descent, with its optimiser, its checkpoints and its processes."""

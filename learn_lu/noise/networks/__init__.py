@@ -1,0 +1,1 @@
+"""The networks that make a noise depend on the flow."""
