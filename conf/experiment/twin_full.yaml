@@ -11,5 +11,5 @@ twin:
 noise:
   calibration: {leads: 6, validation_leads: 20, validation_starts: 8}
 ensemble:
-  baselines: [additive, sppt, additive_network]
+  baselines: [additive, sppt, additive_network, mass_fixed_network]
   leads: [1, 4, 10, 25]

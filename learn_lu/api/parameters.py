@@ -13,13 +13,13 @@ from learn_lu.api.fields import Fields
 from learn_lu.api.inflation import last_perturbation
 from learn_lu.api.perturbing import Part, Perturbing
 from learn_lu.ensemble.proposal import Inputs
-from learn_lu.ensemble.sampling import sampled_maps
 from learn_lu.formats import noise_file
 from learn_lu.formats.stores import stamp
 from learn_lu.geometry.tensors import Tensors
 from learn_lu.reading.edges import Edges, Names
 from learn_lu.reading.opening import open_any
 from learn_lu.reading.sources import Source
+from learn_lu.steps.sampled_maps import sampled_maps
 from learn_lu.steps.transport_parameters import moments_of
 
 

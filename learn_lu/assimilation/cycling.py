@@ -16,11 +16,19 @@ from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.errors import BlowUp, locating_errors
 from learn_lu.fit.hindcasts import spread_penalty
 from learn_lu.fit.pairs import Pairs
-from learn_lu.noise.memory import CentredDraws
+from learn_lu.noise.memory import GaussianDraws
 
 # The first ensemble's error and spread, as a share of the climate's variability.
 _FIRST_ERROR = 0.3
 _FARTHEST_STEP = 8
+
+
+class CentredDraws(GaussianDraws):
+    """Each group's numbers less their mean, which leaves their sample variance as it is."""
+
+    def draw(self, size: int, like: Tensor, *, tabulated: bool = False) -> Tensor:
+        groups = super().draw(size, like, tabulated=tabulated).unflatten(0, (-1, self.members))
+        return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
 
 
 @dataclass(frozen=True)

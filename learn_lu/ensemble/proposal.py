@@ -15,8 +15,8 @@ from learn_lu.geometry.layers import Layers, level_by_level
 from learn_lu.geometry.spectral import basis_of
 from learn_lu.geometry.tensors import DENSITY, SCALAR, Schema
 from learn_lu.noise.filters.base import Increment, Step
-from learn_lu.noise.last_map import last_map
 from learn_lu.noise.networks.base import Hidden, is_absent
+from learn_lu.transport.last_map import last_map
 
 
 @dataclass(frozen=True)

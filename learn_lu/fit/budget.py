@@ -5,6 +5,7 @@ backscatter into them. That is a thousandth of their variance in each interval, 
 forecasts little, and yet ends in another climate. Budgets show it within a few intervals.
 """
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,11 @@ import torch
 from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Perturbation
+from learn_lu.errors import BlowUp
 from learn_lu.fit.descent.checkpoints import once
 from learn_lu.fit.descent.processes import copy_from_first
 from learn_lu.fit.hindcasts import Hindcasts
+from learn_lu.fit.problem import Problem
 from learn_lu.fit.series import evenly, total
 from learn_lu.geometry.channels import on_water
 from learn_lu.geometry.layers import Layers
@@ -24,12 +27,44 @@ from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.noise import Noise
 from learn_lu.noise.tail import band_means
 
+log = logging.getLogger(__name__)
 # The network reads its own last perturbation, so the input of variance goes with up to the square
 # of the gain. Each round multiplies the gain by a power of the ratio that it lacks. Members feed
 # more once they have forgotten their true start, so the last rounds follow a spin-up.
 _ROUNDS, _RATIOS = [(0.6, 0), (0.5, 0), (0.4, 0), (0.3, 0), (0.4, 1), (0.3, 1)], (0.01, 2.0)
 # In units of a field's variance, the least that a combination of the fields is taken to have.
 _LEAST_VARIANCE = 1e-3
+# The gains may raise the validation CRPS by this fraction, which is about its sampling error.
+_TOLERATED = 0.03
+# Gains above this are not worth a transform in every step.
+_WHOLE = 0.9
+
+
+def fit_budget(noise: Noise, problem: Problem) -> Noise:
+    """Damp each band of waves to the true budget of variance, unless that costs skill."""
+    hybrid, settings = noise.hybrid, problem.options.calibration
+    blind = not (problem.options.calibrate and problem.forecaster.model.differentiable)
+    local = hybrid is not None and hybrid.corrects and hybrid.network.shape.scales == 1
+    if not (local and (blind if settings.budget is None else settings.budget)):
+        return noise
+    held = replace(problem.held_out, patches=None)
+    count = len(problem.held_out.whole_starts(settings.validation_starts))
+    try:
+        gains = budget_gains(problem.action(noise), held, count * settings.validation_members)
+        if gains.min() > _WHOLE:
+            return noise
+        damped = noise.with_filter(SpectralDamping(gains))
+        after, before = (problem.validation_moments(x)[0].mean() for x in (damped, noise))
+        if (cost := float(after / before) - 1) <= _TOLERATED:
+            return damped
+        cause = f"The true budget of variance would raise the validation CRPS by {cost:.0%}"
+    except BlowUp as error:
+        cause = f"A validation forecast failed ({error})"
+    # A baseline's long runs are nobody's result.
+    level = logging.WARNING if noise.is_displacement else logging.DEBUG
+    text = "%s, so the climate is not tuned. Check a long run with evaluate(climate=True)."
+    log.log(level, text, cause)
+    return noise
 
 
 def budget_gains(perturbation: Perturbation, hindcasts: Hindcasts, forecasts: int) -> Tensor:

@@ -14,8 +14,6 @@ from learn_lu.noise.noise import Noise
 
 # With no network there are only a few dozen factors to tune, and they settle sooner.
 _STEPS_FOR_GAINS = 100
-# A hybrid's CRPS is a few times smaller, and so is the weight of its spread in the descent.
-_HYBRID_SPREAD_WEIGHT = 0.1
 
 
 def calibrate(noise: Noise, problem: Problem) -> Noise:
@@ -27,8 +25,7 @@ def calibrate(noise: Noise, problem: Problem) -> Noise:
         return noise
     if noise.hybrid is None:
         # Maps alone may be several times too small, which is further than the gains can go.
-        tuned = replace(problem, options=replace(options, amplitude="auto"))
-        noise = fit_spread([noise], [tuned])[0](noise)
+        noise = noise.scaled(fit_spread([noise], [problem]))
     rate = settings.learning_rate or 0.0
     return descend_crps("calibration", noise, problem, problem.training, steps, rate)
 
@@ -47,7 +44,8 @@ def descend_crps(
     settings, random, hybrid = problem.options.calibration, problem.random, noise.hybrid is not None
     gains, perturbation = Gains(noise), problem.action(noise)
     roll_outs = replace(problem.roll_outs(pairs), gains=gains)
-    spread_weight = settings.spread_weight * (_HYBRID_SPREAD_WEIGHT if hybrid else 1)
+    # A hybrid descends on the CRPS alone. Its spread in the sample is not the one that counts.
+    spread_weight = 0.0 if hybrid else settings.spread_weight
 
     def training_loss() -> Tensor:
         rows, seed = random.choice(roll_outs.starts, settings.starts), int(random.integers(2**31))

@@ -44,9 +44,9 @@ def power_mean(shares: Tensor) -> Tensor:
     return (shares.clamp(min=1e-3) ** _POWER).mean(-1).pow(1 / _POWER).mean()
 
 
-def spread_penalty(squared_ratios: Tensor, slack: float = _CALIBRATED) -> Tensor:
-    """Zero while every log spread/skill is within `slack` of 0, and quadratic beyond."""
-    return (squared_ratios.log().abs() / 2 - slack).relu().square().mean()
+def spread_penalty(squared_ratios: Tensor) -> Tensor:
+    """Zero while every log spread/skill is near 0, and quadratic beyond."""
+    return (squared_ratios.log().abs() / 2 - _CALIBRATED).relu().square().mean()
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,15 @@ class Hindcasts:
             loss = loss + _BY_SCALE * (found[3:] / self.reference_by_scale[:, : self.leads]).mean()
         if not spread_weight:
             return loss
-        # A hybrid could otherwise match its spread by raising its error.
-        error = error.detach() if hybrid else error
         ratios = ((members + 1) / members * variance + 1e-4) / (error + 1e-4)
-        return loss + spread_weight * spread_penalty(ratios, 0.0 if hybrid else _CALIBRATED)
+        if not hybrid:
+            return loss + spread_weight * spread_penalty(ratios)
+        # Each doubling of the lead counts alike, or the many long leads would drown the first.
+        weights = 1 / torch.arange(1, len(ratios) + 1, device=ratios.device)
+        return (
+            loss
+            + spread_weight * (weights * (ratios.log() / 2).square().mean(1)).sum() / weights.sum()
+        )
 
     def moments(
         self, perturbation: Perturbation | None, rows: np.ndarray, members: int, seed: int

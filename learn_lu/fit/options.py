@@ -62,6 +62,9 @@ class Calibration:
     validation_leads: int = 8
     validation_starts: int | None = None
     validation_members: int = 4
+    #: Whether to damp the local network to the true budget of variance. None does so if no gradient
+    #: passes through the model, since training then cannot see what a perturbation feeds.
+    budget: bool | None = None
 
 
 @dataclass

@@ -5,12 +5,11 @@ The CRPS of training roll-outs cannot give it: errors are smaller in the sample 
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from learn_lu.errors import BlowUp
@@ -24,38 +23,31 @@ from learn_lu.noise.noise import Noise
 _LARGEST_FACTOR = 4.0
 
 
-@dataclass(frozen=True)
-class Spread:
-    #: On the whole random part.
-    amplitude: float = 1.0
-    #: (channel,): on each field's random remainder besides. Their geometric mean is 1.
-    by_field: Tensor | None = None
+def fit_spread(noises: Sequence[Noise], folds: Sequence[Problem]) -> float:
+    """The one factor on the random part with which `noises` validate best, each in its own fold.
 
-    def __call__(self, noise: Noise) -> Noise:
-        hybrid = noise.hybrid
-        if self.by_field is not None and hybrid is not None and hybrid.tail is not None:
-            tail = replace(hybrid.tail, amplitude=self.by_field[:, None] * hybrid.tail.amplitude)
-            noise = replace(noise, hybrid=replace(hybrid, tail=tail))
-        return noise.scaled(self.amplitude)
+    It walks downhill from 1 in half-octaves, and ends at the vertex of a parabola.
+    """
+    weight = folds[0].options.calibration.spread_weight
+    loss = cache(lambda steps: held_out_loss(noises, folds, 2 ** (steps / 2), weight))
+    best = 0
+    while abs(best) < 10:
+        down = loss(best - 1) < loss(best) or math.isinf(loss(best))
+        if not down and loss(best + 1) >= loss(best):
+            break
+        best += -1 if down else 1
+    low, middle, high = loss(best - 1), loss(best), loss(best + 1)
+    bend = low + high - 2 * middle
+    vertex = (low - high) / (2 * bend) if 0 < bend < math.inf else 0.0
+    return 2 ** ((best + max(-0.5, min(0.5, vertex))) / 2)
 
 
-def fit_spread(noises: Sequence[Noise], folds: Sequence[Problem]) -> tuple[Spread, float]:
-    """One factor for all `noises`, each validated in its own fold, and the mean loss with it."""
-    options, cases = folds[0].options, list(zip(noises, folds, strict=True))
-    weight, by_field = options.calibration.spread_weight, None
-    if weight and noises[0].hybrid and noises[0].hybrid.tail:
-        logs = torch.stack([_log_spread_skill(*case) for case in cases]).mean(0)
-        by_field = (logs.mean() - logs).clamp(-1, 1).exp()
-
-    def loss(amplitude: float, weight: float = weight) -> float:
-        spread = Spread(amplitude, by_field)
-        return evaluate(lambda: total(f.validation_loss(spread(n), weight) for n, f in cases)) / len(
-            cases
-        )
-
-    given = options.amplitude
-    amplitude = _least(loss) if isinstance(given, str) else given
-    return Spread(amplitude, by_field), loss(amplitude, 0.0) if len(cases) > 1 else 0.0
+def held_out_loss(
+    noises: Sequence[Noise], folds: Sequence[Problem], factor: float, spread_weight: float = 0.0
+) -> float:
+    cases = zip(noises, folds, strict=True)
+    losses = (fold.validation_loss(noise.scaled(factor), spread_weight) for noise, fold in cases)
+    return evaluate(lambda: total(losses)) / len(folds)
 
 
 def fit_missing_inputs(noise: Noise, problem: Problem) -> Noise:
@@ -83,27 +75,3 @@ def fit_missing_inputs(noise: Noise, problem: Problem) -> Noise:
             lone = replace(lone, forecaster=replace(lone.forecaster, shows_change=False))
             hybrid = replace(hybrid, without_change=factor(hybrid, lone))
     return replace(noise, hybrid=hybrid)
-
-
-def _log_spread_skill(noise: Noise, problem: Problem) -> Tensor:
-    """(channel,): its mean over the leads, but for a constant."""
-    try:
-        _, error, variance = problem.validation_moments(noise)
-    except BlowUp:
-        return torch.zeros_like(problem.held_out.reference[0])
-    return ((variance + 1e-4) / (error + 1e-4)).log().mean(0).nan_to_num(0, 0, 0) / 2
-
-
-def _least(loss: Callable[[float], float]) -> float:
-    """Walk downhill from 1 in half-octaves, and end at the vertex of a parabola."""
-    at = cache(lambda half_octaves: loss(2 ** (half_octaves / 2)))
-    best = 0
-    while abs(best) < 10:
-        down = at(best - 1) < at(best) or math.isinf(at(best))
-        if not down and at(best + 1) >= at(best):
-            break
-        best += -1 if down else 1
-    low, middle, high = at(best - 1), at(best), at(best + 1)
-    bend = low + high - 2 * middle
-    vertex = (low - high) / (2 * bend) if 0 < bend < math.inf else 0.0
-    return 2 ** ((best + max(-0.5, min(0.5, vertex))) / 2)

@@ -37,7 +37,7 @@ def fit_vertical_correlation(noise: Noise, problem: Problem) -> Noise:
 
     def gaps_of(noise: Noise) -> Tensor:
         tried = replace(perturbation, noise=noise)
-        return total(_gaps(tried, hindcasts, settings) for hindcasts in leads) / len(leads)
+        return total(correlation_gaps(tried, each, settings) for each in leads) / len(leads)
 
     with contextlib.suppress(BlowUp):
         least = gaps = first = gaps_of(noise)
@@ -64,8 +64,8 @@ def _deepened(noise: Noise, shifts: Tensor) -> Noise:
         layered = shifts.new_tensor(list(noise.grid.levels.fields.values()))  # type: ignore[union-attr]
         by_level = layers.by_level(shifts[None])[0] @ layered / layered.sum()
         shifts = by_level.repeat(noise.grid.ndim)
-    kept = tail.vertical_correlation + shifts[:, None].to(tail.amplitude)
-    new = replace(tail, vertical_correlation=kept.clamp(-MOST_CORRELATION, MOST_CORRELATION))
+    correlation = tail.vertical_correlation + shifts[:, None].to(tail.amplitude)
+    new = replace(tail, vertical_correlation=correlation.clamp(-MOST_CORRELATION, MOST_CORRELATION))
     if noise.hybrid is not None and tail is noise.hybrid.tail:
         return replace(noise, hybrid=replace(noise.hybrid, tail=new))
     return replace(noise, tail=new)
@@ -77,7 +77,9 @@ def _tail_of(noise: Noise) -> Tail | None:
     return None if tail is None or tail.vertical_correlation is None else tail
 
 
-def _gaps(perturbation: Perturbation, hindcasts: Hindcasts, settings: Calibration) -> Tensor:
+def correlation_gaps(
+    perturbation: Perturbation, hindcasts: Hindcasts, settings: Calibration
+) -> Tensor:
     """(channel,): at the last lead, the errors' correlation less the perturbations'."""
     rows, count = hindcasts.whole_starts(settings.validation_starts), settings.validation_members
     grid, pairs, sums = perturbation.noise.grid, hindcasts.pairs, []

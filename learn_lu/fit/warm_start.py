@@ -154,7 +154,7 @@ def _hybrid_random_part(noise: Noise, problem: Problem) -> Fit:
         rest, exact = rest.map(lambda _, x: x.double()), grid.like(noise.a.double())
         envelope = fit_envelope(rest.lagged_moments()[0], exact, False)
         # Where it has rained so far says little of where it will.
-        envelope[list(hybrid.intermittent)] = 1
+        envelope[list(hybrid.intermittent)] **= 0
         tail = fit_tail(rest, envelope, exact, noise.interval, False).like(noise.a)
         tail = replace(tail, correlation_time=tail.correlation_time * options.memory)
         noise = replace(noise, hybrid=replace(hybrid, tail=tail))

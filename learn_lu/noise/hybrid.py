@@ -89,10 +89,7 @@ class Hybrid:
 
     def components(self, drift: Tensor, gain: Tensor, random: Tensor, grid: Grid) -> Tensor:
         """drift + gain × random, (batch, component, *space), from one `gain` for each field."""
-        if self.free or not self.conserved:
-            return drift.addcmul(taken(gain, self.network.shape.component_fields, grid), random)
-        drift, random = (x.unflatten(1, (-1, grid.ndim)) for x in (drift, random))
-        return drift.addcmul(gain.unsqueeze(2), random).flatten(1, 2)
+        return drift.addcmul(taken(gain, self.network.shape.component_fields, grid), random)
 
     def in_proportion(self, gain: Tensor, fields: Tensor, grid: Grid) -> Tensor:
         """Multiply each intermittent field's `gain` by the field over its root mean square."""

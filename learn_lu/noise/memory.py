@@ -49,17 +49,20 @@ def correlation_of_rates(dt: float, interval: float, tau: Tensor) -> Tensor:
     return (span - dt) / (span + dt)
 
 
-def advance(memory: Tensor | None, draw: Tensor, kept: Tensor) -> Tensor:
-    """One step of a process of unit variance and correlation `kept`, from standard normal draws."""
+def advance(memory: Tensor | None, draw: Tensor, correlation: Tensor) -> Tensor:
+    """Take one step of a process of unit variance, from standard normal draws."""
     if memory is None:
         return draw
-    if gpu.serves(memory, draw, kept) and memory.shape == draw.shape == (len(draw), *kept.shape):
-        return gpu.run("memory", _advance, (memory, draw, kept))
-    return _advance(memory, draw, kept)
+    if gpu.serves(memory, draw, correlation) and memory.shape == draw.shape == (
+        len(draw),
+        *correlation.shape,
+    ):
+        return gpu.run("memory", _advance, (memory, draw, correlation))
+    return _advance(memory, draw, correlation)
 
 
-def _advance(memory: Tensor, draw: Tensor, kept: Tensor) -> Tensor:
-    return torch.addcmul(kept * memory, (1 - kept * kept).sqrt(), draw)
+def _advance(memory: Tensor, draw: Tensor, correlation: Tensor) -> Tensor:
+    return torch.addcmul(correlation * memory, (1 - correlation * correlation).sqrt(), draw)
 
 
 @cache
@@ -116,11 +119,3 @@ class GaussianDraws:
                 generator.set_state(state)
 
         return rewind
-
-
-class CentredDraws(GaussianDraws):
-    """Each group's numbers less their mean, which leaves their sample variance as it is."""
-
-    def draw(self, size: int, like: Tensor, *, tabulated: bool = False) -> Tensor:
-        groups = super().draw(size, like, tabulated=tabulated).unflatten(0, (-1, self.members))
-        return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)

@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -58,9 +57,6 @@ class Noise:
     hybrid: Hybrid | None = None
     #: The fields that were never negative in the training data.
     non_negative: tuple[int, ...] = ()
-    _tables: dict[str, tuple[float, Tensor]] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
 
     @cached_property
     def size(self) -> int:
@@ -145,13 +141,10 @@ class Noise:
 
     def remember(self, memory: Tensor | None, draw: Tensor, dt: float) -> Tensor:
         """Advance the memory (batch, size) by `dt`. None starts it in its steady state."""
-
-        def kept() -> Tensor:
-            if self.hybrid is None:
-                return in_time.correlation(dt, self._times)
-            return in_time.correlation_of_rates(dt, self.interval, self._times)
-
-        return in_time.advance(memory, draw, self._for_steps_of(dt, "kept", kept))
+        if self.hybrid is None:
+            return in_time.advance(memory, draw, in_time.correlation(dt, self._times))
+        correlation = in_time.correlation_of_rates(dt, self.interval, self._times)
+        return in_time.advance(memory, draw, correlation)
 
     def variance_rates(self, dt: float) -> Tensor:
         """Var(Δη_i) / dt for each mode."""
@@ -189,8 +182,7 @@ class Noise:
 
     def modes(self, memory: Tensor, dt: float, start: Tensor) -> Tensor:
         """`random` with no tail."""
-        sizes = self._for_steps_of(dt, "sizes", lambda: (dt * self.variance_rates(dt)).sqrt())
-        amounts = memory[:, : len(self.e)] * sizes
+        amounts = memory[:, : len(self.e)] * (dt * self.variance_rates(dt)).sqrt()
         return summed(start.flatten(1), amounts, self.e.flatten(1)).view(start.shape)
 
     def _waves(self, memory: Tensor, dt: float) -> Tensor | None:
@@ -228,15 +220,6 @@ class Noise:
         projected = analyse(parts.flatten(0, 1), grid, True).unflatten(0, (len(state), -1))
         flux = synthesise((own * projected).sum(1), grid, True).unflatten(1, (grid.ndim, -1))
         return (flux / network.density(seen, layers).unsqueeze(1)).flatten(1, 2)
-
-    def _for_steps_of(self, dt: float, name: str, build: Callable[[], Tensor]) -> Tensor:
-        """A table of `dt` and the correlation times, kept for the next step unless it is learnt."""
-        if self._times.requires_grad or self.correlation_time.requires_grad:
-            return build()
-        if self._tables.get(name, (None,))[0] != dt:
-            with torch.inference_mode(False):
-                self._tables[name] = dt, build()
-        return self._tables[name][1]
 
     @cached_property
     def _times(self) -> Tensor:

@@ -54,8 +54,8 @@ class Tail:
         """Of `waves`: (batch, part, *waves) of unit variance, and their gains (part, *waves)."""
         gains = self.gains(grid, dt, interval)
         if self.vertical_correlation is not None:
-            kept = self.vertical_correlation.index_select(1, bands(grid).flatten())
-            unit = _chained(unit.unflatten(1, kept.shape), kept).flatten(1)
+            correlation = self.vertical_correlation.index_select(1, bands(grid).flatten())
+            unit = _chained(unit.unflatten(1, correlation.shape), correlation).flatten(1)
         return unit.unflatten(1, gains.shape), gains
 
     def waves(self, unit: Tensor, grid: Grid, dt: float, interval: float) -> Tensor:
@@ -106,11 +106,13 @@ def _slowed_at_coasts(vectors: Tensor, grid: Grid) -> Tensor:
     return vectors * Coast.of(grid).taper if grid.has_land else vectors
 
 
-def _chained(unit: Tensor, kept: Tensor) -> Tensor:
-    """Independent values (batch, part, wave), each now correlated by `kept` with the one before."""
+def _chained(unit: Tensor, correlation: Tensor) -> Tensor:
+    """Give independent values (batch, part, wave) this `correlation` with the part before."""
     parts: list[Tensor] = []
-    for fresh, share in zip((unit * (1 - kept * kept).sqrt()).unbind(1), kept, strict=True):
-        parts.append(torch.addcmul(fresh, parts[-1], share) if parts else fresh)
+    for fresh, rho in zip(
+        (unit * (1 - correlation * correlation).sqrt()).unbind(1), correlation, strict=True
+    ):
+        parts.append(torch.addcmul(fresh, parts[-1], rho) if parts else fresh)
     return torch.stack(parts, 1)
 
 

@@ -27,6 +27,7 @@ _ADDED_KEYS = {
     ("noise", "patch_margin"): 16,
     ("noise.network", "scales"): None,
     ("noise.network", "frozen"): None,
+    ("noise.calibration", "budget"): None,
     **{("noise", key): True for key in ("map", "remainder", "last_error", "bounds")},
     ("noise", "model_change"): True,
 }

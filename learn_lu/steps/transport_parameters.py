@@ -9,7 +9,6 @@ import xarray as xr
 from torch import Tensor
 
 from learn_lu.ensemble.perturbations import Transport
-from learn_lu.ensemble.sampling import sampled_maps
 from learn_lu.ensemble.time_loop import Members, perturb_settled
 from learn_lu.fit.series import evenly, total
 from learn_lu.formats.noise_file import rate_units
@@ -20,6 +19,7 @@ from learn_lu.noise.memory import GaussianDraws
 from learn_lu.reading.layout import Layout
 from learn_lu.steps.applying import time_units_of
 from learn_lu.steps.noise import perturbation_from
+from learn_lu.steps.sampled_maps import sampled_maps
 
 # For the report: the maps behind its ellipses, and the states behind the map's share.
 _DRAWS, _STATES = 128, 8

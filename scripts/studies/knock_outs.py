@@ -25,11 +25,11 @@ from learn_lu.errors import BlowUp
 from learn_lu.fit import training, warm_start
 from learn_lu.fit.hindcasts import Hindcasts
 from learn_lu.fit.methods import METHODS, OURS
-from learn_lu.fit.options import NoiseOptions
+from learn_lu.fit.options import Calibration, NoiseOptions
 from learn_lu.fit.pairs import Pairs
 from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import evenly, total
-from learn_lu.fit.spread import Spread
+from learn_lu.fit.vertical import correlation_gaps
 from learn_lu.formats.stores import open_ours
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.report.settings import saved_settings
@@ -52,7 +52,7 @@ def knocked_out(name: str) -> Iterator[None]:
     stages = training, "STAGES", [stage for stage in training.STAGES if stage.__name__ != name]
     others = {
         "train_drift": (warm_start, "train_drift", lambda _, noise, *__: noise),
-        "fit_spread": (Spread, "__call__", lambda _, noise: noise),
+        "fit_spread": (training, "fit_spread", lambda *_: 1.0),
         "refit": (training, "refit", lambda noise, _: noise),
         "folds": (training, "_folds", lambda problem: [problem]),
         "last_map": hybrid_with(last_map_weight=None),
@@ -74,7 +74,15 @@ def scores(forecaster: Forecaster, pairs: Pairs, lead: int) -> str:
     ratio = ((MEMBERS + 1) / MEMBERS * variance / error).sqrt()
     ends = total(end.mean() for end in held.final_states(acting, rows, MEMBERS))
     amount = ends / len(rows) / pairs.truth[rows + held.leads - 1].mean()
-    return f"{skill.mean():.3f} | {ratio.min():.2f} to {ratio.max():.2f} | {amount:.2f}"
+    _, error, variance = replace(held, leads=1, shows_last_error=False).moments(
+        acting, rows, MEMBERS, 2
+    )
+    lone = ((MEMBERS + 1) / MEMBERS * variance / error).sqrt().mean()
+    row = f"{skill.mean():.3f} | {ratio.min():.2f} to {ratio.max():.2f} | {lone:.2f} | {amount:.2f}"
+    if forecaster.grid.levels is None:
+        return row
+    gaps = correlation_gaps(acting, held, Calibration(validation_starts=STARTS))
+    return f"{row} (correlations between levels within {gaps.abs().max():.2f})"
 
 
 def long_runs(forecaster: Forecaster, pairs: Pairs, length: int) -> str:
@@ -123,7 +131,9 @@ def main() -> None:
     parser.add_argument("--long", type=int, default=0, help="intervals in each long run")
     parser.add_argument("--noise", type=yaml.safe_load, default={}, help="settings, as YAML")
     given = parser.parse_args()
-    columns = "Without | Seed | Skill | Spread/skill | Mean / truth's | Seconds"
+    columns = (
+        "Without | Seed | Skill | Spread/skill | With no last error | Mean / truth's | Seconds"
+    )
     print(columns + " | Finite | Error of the spectra" * bool(given.long))
     for name in given.without:
         for seed in given.seeds:

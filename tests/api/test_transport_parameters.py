@@ -85,7 +85,9 @@ def test_a_member_is_the_pullback_by_its_map(intervals):
     members = fields.expand_dims(member=3)
     # Smooth modes, so that interpolating one map at the other's points loses little.
     sizes = {"amplitude": 0.05 / INTERVAL**0.5, "wavelengths": (3, 7), "modes": 3}
-    noise = lu.spectral_noise(fields, interval=INTERVAL, correlation_time=INTERVAL, **sizes, **PERIODIC)
+    noise = lu.spectral_noise(
+        fields, interval=INTERVAL, correlation_time=INTERVAL, **sizes, **PERIODIC
+    )
     found = lu.inflate(members, noise, tensors=TENSORS, dt=intervals * INTERVAL, seed=0, parts=True)
     again = lu.pullback(members, found[["dx", "dy"]], tensors=TENSORS, **PERIODIC)
     for name in NAMES:

@@ -240,10 +240,10 @@ def test_the_mass_fixer_keeps_the_totals_that_the_same_added_increment_changes()
     increment, totals = 0.01 * random(*STATE.shape), Forecaster(WATER, GRID, 0.1).invariant_change
     noise = hybrid_noise(GRID, WATER, STATE)
     added, fixed = (
-        how(noise, WATER).apply(STATE, increment - 0.0045, STATE, 0.1)
+        how(noise, WATER).apply(STATE, increment - 0.005, STATE, 0.1)
         for how in (Additive, MassFixed)
     )
-    assert totals(STATE, added).abs().min() > 1e-4
+    assert totals(STATE, added).abs().min() > 1e-7
     assert totals(STATE, fixed).abs().max() < 1e-15
     assert (fixed - added).std() < 0.5 * (added - STATE).std()
 

@@ -210,7 +210,9 @@ def test_two_worldas_one_keep_their_rows_and_their_border():
 def test_the_budget_does_not_undo_an_amplitude_that_the_user_has_chosen():
     truth, local = F + 0.1 * normal(*F.shape, seed=3), replace(OPTIONS.network, scales=1, steps=0)
     usual, doubled = (
-        learnt(truth, NO_MAPS, replace(OPTIONS, network=local, amplitude=size))[0].noise.hybrid
+        learnt(truth, NO_MAPS, replace(OPTIONS, network=local, amplitude=size, calibrate=False))[
+            0
+        ].noise.hybrid
         for size in (1.0, 2.0)
     )
     torch.testing.assert_close(doubled.tail.amplitude, 2 * usual.tail.amplitude)

@@ -6,7 +6,6 @@ import xarray as xr
 
 import learn_lu as lu
 from learn_lu.fit import training
-from learn_lu.fit.spread import Spread
 from tests.api.worlds import PERIODIC
 
 SMALL = {"max_modes": 2, "transport": {"smoothness": 1.0}, "progress": False}
@@ -43,19 +42,21 @@ def test_the_last_map_alone_forecasts_them_and_keeps_their_amount(pairs):
     assert '"intermittent": [0]' in noise.attrs["hybrid"]
 
 
-@pytest.mark.parametrize(("with_network", "frozen"), [(0.99, True), (0.9, False)])
+@pytest.mark.parametrize(("with_network", "frozen"), [(0.95, True), (0.8, False)])
 def test_a_network_is_trained_only_if_it_clearly_gains_in_three_folds(
     pairs, monkeypatch, with_network, frozen
 ):
     periods = []
 
-    def fit_spread(noises, folds):
+    def held_out_loss(noises, folds, factor):
         periods.extend((fold.training.truth, fold.validation.truth) for fold in folds)
-        return Spread(), 1.0 if folds[0].options.network.frozen else with_network
+        return 1.0 if folds[0].options.network.frozen else with_network
 
-    monkeypatch.setattr(training, "fit_spread", fit_spread)
+    monkeypatch.setattr(training, "held_out_loss", held_out_loss)
     monkeypatch.setattr("learn_lu.fit.warm_start.train_drift", lambda _, noise, *__: noise)
-    noise = lu.train_noise(pairs, calibration=FEW | {"steps": 0}, network={"width": 4}, **SMALL)
+    noise = lu.train_noise(
+        pairs, calibration=FEW | {"steps": 0}, network={"width": 4}, amplitude=1.0, **SMALL
+    )
     assert ('"width": 2' in noise.attrs["hybrid"]) == frozen
 
     def states(series):

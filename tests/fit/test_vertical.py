@@ -1,7 +1,6 @@
 """Tuning finds the correlation between levels that the errors have."""
 
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from learn_lu.fit.options import Calibration, NoiseOptions
 from learn_lu.fit.pairs import Pairs
 from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import STAGES
+from learn_lu.fit.training import run_stages
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.levels import Levels
 from learn_lu.models.persistence import Persistence
@@ -44,6 +43,6 @@ def test_a_tail_with_independent_levels_is_given_the_errors_correlation(share):
     problem = METHODS["additive"].problem(
         Periods(Forecaster(model, GRID, 1.0), pairs, pairs), [], options
     )
-    tuned = reduce(lambda noise, stage: stage(noise, problem), STAGES, flat)
+    tuned = run_stages(flat, problem)
     found = share * tuned.tail.vertical_correlation[:, 0]
     np.testing.assert_allclose(found, [0, 0.6, 0], atol=0.06)

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.pooling import padded
 from learn_lu.geometry.sphere import Sphere
 from learn_lu.kernels import faces, layers
 from learn_lu.models.thermal_shallow_water import ThermalShallowWater
-from learn_lu.noise.networks.base import padded
 
 QUICK = settings(max_examples=12, deadline=None, derandomize=True)
 SIZES = st.tuples(st.integers(4, 21), st.integers(4, 70))

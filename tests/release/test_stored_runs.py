@@ -75,6 +75,21 @@ def test_its_noise_gives_the_same_members(unpack, name):
         assert_as_before(use(RUNS[name]), load(f"gives/{use.__name__}.nc"), 1e-8)
 
 
+@for_runs(["plane_local"])
+def test_its_clip_leaves_short_steps_with_no_memory_their_share_of_the_variance(unpack, name):
+    unpack(name)
+    noise, members = load("run/noise.nc"), load("today.nc").isel(time=0).expand_dims(member=100)
+    whole, *parts = (
+        n
+        * lu.inflate(members, noise, dt=noise.interval / n, seed=0, **RUNS[name].types)
+        .var("member")
+        .mean()
+        for n in (1, 48, 200)
+    )
+    for part in parts:
+        np.testing.assert_allclose((part / whole).to_dataarray(), 1, rtol=0.2)
+
+
 @for_runs(FORECASTS)
 def test_its_ensemble_has_the_same_scores(unpack, name):
     unpack(name)

@@ -1,4 +1,4 @@
-"""A bound on each cell's change."""
+"""A bound on each cell's change, which noises of format version 2 may hold. Training fits none."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from learn_lu.geometry.channels import taken
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.maps import can_peek
-from learn_lu.noise.networks.flow import channels_last
 
 #: In standard deviations.
 LARGEST_INPUT, LARGEST_OUTPUT = 8.0, 30.0
@@ -159,37 +158,3 @@ def absent_inputs(change: Tensor, last_error: Tensor) -> Tensor:
 def as_gain(raw: Tensor) -> Tensor:
     """1 at 0. It can reach zero, as where no rain falls."""
     return LARGEST_GAIN * (raw - math.log(LARGEST_GAIN - 1)).sigmoid_()
-
-
-def padded(fields: Tensor, cells: int, grid: Grid) -> Tensor:
-    """Ghost cells on any scale: wrapped, mirrored, or from across a pole or a northern fold."""
-    if not fields.is_cuda:
-        return _joined_to_ghosts(fields, cells, grid)
-    shape = fields.shape[2:]
-
-    def sources() -> Tensor:
-        numbers = torch.arange(shape.numel(), device=fields.device).view(1, 1, *shape)
-        return _joined_to_ghosts(numbers, cells, grid)[0, 0].contiguous()
-
-    # On a GPU one gather takes the place of about eight launches. It leaves the channels last.
-    index = grid.like(fields).cached((padded, shape, cells), sources)
-    found = fields.movedim(1, -1).flatten(1, -2).index_select(1, index.flatten())
-    return found.unflatten(1, index.shape).movedim(-1, 1)
-
-
-def _joined_to_ghosts(fields: Tensor, cells: int, grid: Grid) -> Tensor:
-    for p, axis in reversed(list(enumerate(grid.axes))):
-        dim = -1 - p
-        ghosts = [fields.narrow(dim, 0, cells), fields.narrow(dim, -cells, cells)]
-        if axis.periodic:
-            ghosts.reverse()
-        else:
-            ghosts = [
-                (x.roll(x.shape[-1] // 2, -1) if end == "pole" else x).flip(dim)
-                for x, end in zip(ghosts, axis.ends, strict=True)
-            ]
-        if axis.ends[1] == "fold" and (fold := grid.north_fold):
-            shift = round((fold.pivot + 1) * fields.shape[-1] / fold.columns)
-            ghosts[1] = ghosts[1].flip(-1).roll(shift, -1)
-        fields = torch.cat([channels_last(x) for x in (ghosts[0], fields, ghosts[1])], dim)
-    return fields

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from learn_lu.geometry.curvilinear import Curvilinear
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
+from learn_lu.geometry.pooling import channels_last
 from learn_lu.geometry.sphere import Sphere
 
 # The noise's local size stays within a factor e² of the fitted one.
@@ -104,11 +105,6 @@ def with_derivatives(fields: Tensor, grid: Grid) -> Tensor:
 def saturate(values: Tensor, bound: float | Tensor) -> Tensor:
     """Leave small values as they are, and keep all within ±`bound`."""
     return bound * torch.tanh(values / bound)
-
-
-def channels_last(fields: Tensor) -> Tensor:
-    """The layout in which convolutions and the gate are about twice as fast."""
-    return fields.contiguous(memory_format=torch.channels_last) if fields.ndim == 4 else fields
 
 
 def place(grid: Grid) -> Tensor:

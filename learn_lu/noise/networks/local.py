@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from learn_lu.geometry.grid import Grid
+from learn_lu.geometry.pooling import padded
 from learn_lu.kernels.layers import Stage, ghost_links
 from learn_lu.noise.networks.base import (
     LARGEST_INPUT,
@@ -19,7 +20,6 @@ from learn_lu.noise.networks.base import (
     HybridNetwork,
     absent_inputs,
     as_gain,
-    padded,
 )
 from learn_lu.noise.networks.flow import derivatives, place
 

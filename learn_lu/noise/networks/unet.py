@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from learn_lu.geometry.grid import Grid
-from learn_lu.geometry.pooling import doubled, halved
+from learn_lu.geometry.pooling import channels_last, doubled, halved, padded
 from learn_lu.noise.networks.base import (
     LARGEST_INPUT,
     LARGEST_OUTPUT,
@@ -18,9 +18,8 @@ from learn_lu.noise.networks.base import (
     HybridNetwork,
     absent_inputs,
     as_gain,
-    padded,
 )
-from learn_lu.noise.networks.flow import channels_last, place, saturate, with_derivatives
+from learn_lu.noise.networks.flow import place, saturate, with_derivatives
 
 #: Random fields that enter at each scale but the finest.
 LATENT_CHANNELS = 2

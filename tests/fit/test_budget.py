@@ -1,7 +1,6 @@
 """A model that lets every wave decay, and a noise that keeps two fields stirred."""
 
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 import pytest
@@ -9,23 +8,23 @@ import torch
 
 from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.time_loop import Forecaster, Members
-from learn_lu.fit import stabilisers
+from learn_lu.fit import budget
 from learn_lu.fit.methods import METHODS
 from learn_lu.fit.options import Calibration, NoiseOptions
 from learn_lu.fit.pairs import Pairs
 from learn_lu.fit.problem import Periods
 from learn_lu.fit.series import Series
-from learn_lu.fit.training import STAGES
+from learn_lu.fit.training import run_stages
 from learn_lu.geometry.grid import Grid
 from learn_lu.models.persistence import Persistence
-from learn_lu.noise.filters import Clip, SpectralDamping
+from learn_lu.noise.filters import SpectralDamping
 from learn_lu.noise.memory import GaussianDraws
 from learn_lu.noise.tail import bands
 from tests.noise.rich import hybrid_noise
 
 GRID = Grid.box((12, 12))
 BANDS = int(bands(GRID).max()) + 1
-OPTIONS = NoiseOptions(calibration=Calibration(steps=0, validation_starts=16))
+OPTIONS = NoiseOptions(calibrate=False, calibration=Calibration(steps=0, validation_starts=16))
 LEVEL = torch.full((1, 2, 12, 12), 3.0, dtype=torch.float64)
 
 
@@ -53,12 +52,12 @@ def run(noise):
     return torch.cat([m.state for m in forecaster.run(Members(LEVEL), draws, range(10, 400))])
 
 
-def tuned(noise, truth, model=MODEL, stages=STAGES):
+def tuned(noise, truth, model=MODEL, options=OPTIONS):
     pairs = Pairs(*map(Series.of, (truth[:-1], MODEL(truth[:-1], GRID, 1), truth[1:])))
     periods = Periods(Forecaster(MODEL, GRID, noise.interval), pairs, pairs)
-    problem = METHODS["transport"].problem(periods, [], OPTIONS)
+    problem = METHODS["transport"].problem(periods, [], options)
     object.__setattr__(problem.held_out.forecaster, "model", model)
-    return reduce(lambda noise, stage: stage(noise, problem), stages, noise)
+    return run_stages(noise, problem)
 
 
 def filter_of(noise, kind):
@@ -73,8 +72,7 @@ def truth():
 def test_bands_that_are_too_strong_are_cut_to_the_truth_and_no_others(truth):
     factors = torch.ones(BANDS).double()
     factors[2], factors[4], factors[5] = 5, 2, 0.7
-    unclipped = tuned(white_noise(factors), truth, stages=[stabilisers.fit_budget])
-    kept = filter_of(unclipped, SpectralDamping).gain
+    kept = filter_of(tuned(white_noise(factors), truth), SpectralDamping).gain
     np.testing.assert_allclose(kept[2:6], [1 / 5, 1, 1 / 2, 1], rtol=0.08)
 
 
@@ -94,27 +92,8 @@ def test_the_u_net_is_left_alone(truth):
     assert not tuned(noise, truth).hybrid.filters
 
 
-def test_the_limit_is_the_usual_peak_of_the_errors(truth):
-    """Half of all samples of 144 Gaussian values have one beyond 2.82 deviations."""
-    errors = truth[1:] - MODEL(truth[:-1], GRID, 1)
-    limit = filter_of(tuned(white_noise(), truth), Clip).limit
-    np.testing.assert_allclose(limit, 2.82 * errors.std((0, 2, 3)), rtol=0.05)
-
-
-def test_errors_that_come_in_rare_bursts_get_the_limit_of_the_largest():
-    """The noise repeats the last error, which is right, so a limit at the calm's size is not."""
-    kicks = torch.full((61, 2, 12, 12), 1e-4).double()
-    kicks[20:45] = 0.01
-    truth = [LEVEL]
-    for kick in kicks * (1 + torch.arange(12.0) % 2):
-        truth.append(MODEL(truth[-1], GRID, 1) + kick)
-    noise = white_noise().scaled(0)
-    noise.hybrid.network.error_autocorrelation.fill_(1)
-    np.testing.assert_allclose(filter_of(tuned(noise, torch.cat(truth)), Clip).limit, 0.02)
-
-
 def test_shares_that_spoil_the_forecasts_are_refused_with_a_warning(truth, caplog, monkeypatch):
-    monkeypatch.setattr(stabilisers, "budget_gains", lambda *_: torch.zeros(BANDS).double())
+    monkeypatch.setattr(budget, "budget_gains", lambda *_: torch.zeros(BANDS).double())
     assert not filter_of(tuned(white_noise(), truth), SpectralDamping)
     assert "climate is not tuned" in caplog.text
 
@@ -126,3 +105,9 @@ def test_a_forecast_that_blows_up_is_reported(truth, caplog):
 
     assert not filter_of(tuned(white_noise(), truth, Unstable(MODEL.tensors)), SpectralDamping)
     assert "climate is not tuned" in caplog.text
+
+
+@pytest.mark.parametrize("asked", [None, True])
+def test_a_model_with_a_gradient_gets_the_budget_only_if_it_is_asked_for(truth, asked):
+    options = NoiseOptions(calibration=replace(OPTIONS.calibration, budget=asked))
+    assert bool(tuned(white_noise(2.0), truth, options=options).hybrid.filters) == bool(asked)

@@ -1,7 +1,7 @@
 """The last map: the smooth displacement that explains a member's last error.
 
 Every step needs it, on patches and on a GPU too. So it takes a fixed number of local least-squares
-steps (Lucas and Kanade, 1981), where the estimators in `transport` iterate to convergence.
+steps (Lucas and Kanade, 1981), where the other estimators iterate to convergence.
 """
 
 import torch
@@ -11,8 +11,7 @@ from learn_lu.geometry import matrices
 from learn_lu.geometry.grid import Grid
 from learn_lu.geometry.layers import Layers
 from learn_lu.geometry.maps import Map
-from learn_lu.geometry.pooling import doubled, halved, running_mean
-from learn_lu.noise.networks.base import padded
+from learn_lu.geometry.pooling import doubled, halved, padded, running_mean
 
 # For each step: how often the fields are halved, and how often again for the blocks in which the
 # change is uniform. Large blocks come first, so a featureless area moves with its surroundings.
