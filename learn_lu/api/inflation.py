@@ -13,6 +13,7 @@ from learn_lu.api.arguments import duration, model_for_noise, seed_from
 from learn_lu.api.fields import Batch, Fields
 from learn_lu.api.perturbing import Part, Perturbing
 from learn_lu.assimilation.position_inflation import inflate_positions
+from learn_lu.assimilation.short_steps import perturb_without_memory
 from learn_lu.ensemble.perturbations import Perturbation
 from learn_lu.ensemble.time_loop import Members, perturb_settled
 from learn_lu.errors import InputError
@@ -112,27 +113,24 @@ def inflate(
 
     def inflated(part: Part) -> Members:
         random, cycle = part.transport.noise, part.cycle
-        random = random.for_lone_steps(step) if memory is False else random
-        transport = replace(part.transport, noise=random, folds=folds)
+        transport = replace(part.transport, folds=folds)
         past = _recall(given.data, memory, (size, random.size), part.state)
         state = cycle.removed(part.state)
         earlier = None if part.before is None else cycle.removed(part.before, -step)
         if stretch:
-            wider = transport.bounded(_stretched(state, size, stretch, transport), state)
+            wider = _stretched(state, size, stretch, transport)
             # The network reads the model's change, of which the widening is no part.
             state, earlier = wider, None if earlier is None else earlier + (wider - state)
         members = Members(state, past, cycle.clock_at(-step), last_error=part.last_error)
         # Every group of members draws the same numbers, and so shares each member's map.
         draws = GaussianDraws.seeded(chosen, [0] * (len(state) // size), size, state.device)
         if step:
-            members = perturb_settled(
-                transport, members, draws, step, centre=centre, before=earlier
-            )
+            perturb = perturb_without_memory if memory is False else perturb_settled
+            members = perturb(transport, members, draws, step, centre=centre, before=earlier)
         nothing = state.new_zeros(len(state), *random.a.shape)
         maps = (composed(members.maps or (nothing,), random.grid),) if parts else ()
-        return replace(
-            members, state=cycle.restored(members.state, part.state, transport), maps=maps
-        )
+        later = transport.bounded(cycle.restored(members.state, part.state, None), part.state)
+        return replace(members, state=later, maps=maps)
 
     outcomes = list(map(inflated, known.parts(before, last_error, device, scheme)))
     folds.report()

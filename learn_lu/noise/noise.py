@@ -118,17 +118,6 @@ class Noise:
         filters = sorted([*others, new], key=lambda each: FILTERS.index(type(each)))
         return replace(self, hybrid=replace(self.hybrid, filters=tuple(filters)))
 
-    def for_lone_steps(self, dt: float) -> "Noise":
-        """This noise for steps of `dt` that share no memory, with dt / interval of its variance.
-
-        A hybrid's short steps count on the memory to add up, so without it each must be larger.
-        """
-        if self.hybrid is None or not 0 < dt < self.interval:
-            return self
-        factor = math.sqrt(self.interval / dt)
-        filters = tuple(each.widened(factor) for each in self.hybrid.filters)
-        return replace(self, hybrid=replace(self.hybrid, filters=filters)).scaled(factor)
-
     def without_drift(self) -> "Noise":
         """The same random part, with a = 0 whatever the flow and the time of day."""
         network = copy.deepcopy(self.network)

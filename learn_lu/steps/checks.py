@@ -71,6 +71,8 @@ def check_noise(noise: NoiseOptions, scheme: str) -> None:
     if not (noise.map and noise.remainder and noise.last_error and noise.model_change):
         wanted = "true to leave out one of its parts: choose noise=hybrid"
         require(noise.is_hybrid, "noise.hybrid", False, wanted)
+    frozen = noise.network.frozen
+    require(noise.is_hybrid or not frozen, "noise.network.frozen", frozen, "used with noise=hybrid")
     plain = not (noise.tail or noise.flow_dependent)
     if scheme == "ito":
         require(plain, "ensemble.scheme", "ito", "used with noise=eof")

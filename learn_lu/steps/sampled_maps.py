@@ -11,23 +11,26 @@ from learn_lu.ensemble.perturbations import Transport
 from learn_lu.ensemble.proposal import Inputs, Proposal
 from learn_lu.noise.memory import GaussianDraws
 
-# The draws that are balanced together, and the cells that go through a network at once.
-_BLOCK, _CELLS = 128, 2**16
+# The most draws that are balanced together, and the most random numbers in them all.
+_BLOCK, _NUMBERS = 128, 2**26
+# The cells that go through a network at once.
+_CELLS = 2**16
 
 
 def sampled_maps(transport: Transport, given: Inputs, draws: int, seed: int) -> Iterator[Tensor]:
     """Yield at least `draws` displacements over one interval, a few at a time.
 
     `given` has one row. In each block of draws, every random number has exactly the mean 0 and the
-    variance 1, and the modes' are uncorrelated. So the moments of plain modes are exact.
+    variance 1, and the modes' are uncorrelated if there is room. So plain modes' moments are exact.
     """
     noise, modes = transport.noise, len(transport.noise.e)
-    size = max(_BLOCK, 2 * modes)
+    size = min(max(_BLOCK, 2 * modes), max(4, _NUMBERS // max(1, noise.size)))
     for block in range(math.ceil(draws / size)):
         generator = GaussianDraws.seeded(seed, [block], size, given.state.device)
         numbers = generator.draw(noise.size, given.state)
         numbers = numbers - numbers.mean(0)
-        numbers[:, :modes] = torch.linalg.qr(numbers[:, :modes]).Q
+        if modes < size:
+            numbers[:, :modes] = torch.linalg.qr(numbers[:, :modes]).Q
         numbers = numbers / numbers.square().mean(0).sqrt()
         for memory in numbers.split(max(1, _CELLS // noise.grid.mask.size)):
             copies = (

@@ -2,7 +2,6 @@
 
     python -m scripts.benchmarks.launches [KEY=VALUE ...]
 
-With `--package FOLDER` it counts for the learn_lu in that folder, such as an earlier commit's.
 A Triton kernel counts as it is launched, but its values come from its torch version. A function
 under `torch.compile` counts as one launch each way, which is the best that it could do.
 """
@@ -12,7 +11,6 @@ import contextlib
 import importlib
 import importlib.util
 import io
-import os
 import sys
 import tempfile
 from collections import Counter
@@ -193,11 +191,10 @@ def recording() -> Iterator[list[Record]]:
 
         return original(*args[:4], tick, *args[5:], **kwargs)
 
-    stage = "steps.forecast" if importlib.util.find_spec("learn_lu.steps") else "pipeline.forecast"
     with (
-        _patch("ensemble.stepping", "Forecaster.step", interval),
-        _patch(stage, "forecast", forecast),
-        _patch("fit.descent", "_backpropagate", gradients),
+        _patch("ensemble.time_loop", "Forecaster.step", interval),
+        _patch("steps.forecast", "forecast", forecast),
+        _patch("fit.descent.loop", "_backpropagate", gradients),
         _patch("fit.drift", "descend", partial(descend, "Network step")),
         _patch("fit.calibration", "descend", partial(descend, "Calibration step")),
     ):
@@ -215,11 +212,8 @@ def run_command(words: Sequence[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("overrides", nargs="*", help="for the command")
-    parser.add_argument("--package", help="the folder that holds learn_lu and conf")
     parser.add_argument("--places", action="store_true", help="list the lines that cause each")
     options = parser.parse_args()
-    if options.package:
-        sys.path.insert(0, os.path.abspath(options.package))  # noqa: PTH100
     with tempfile.TemporaryDirectory() as folder:
         words = [*TWIN.split(), *options.overrides, f"output={folder}/run"]
         for stage in ("pairs", "maps"):

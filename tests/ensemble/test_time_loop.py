@@ -88,7 +88,8 @@ def test_a_step_makes_every_tensor_on_its_device_and_reads_no_value(grid, model)
     members = forecaster.step(
         replace(members, memory=state.new_empty(2, transport.noise.size)), draws
     )
-    assert all(tensor.is_meta for tensor in vars(members).values() if tensor is not None)
+    *tensors, maps = vars(members).values()
+    assert all(tensor.is_meta for tensor in (*tensors, *maps) if tensor is not None)
     assert (members.state.shape, members.state.dtype) == (state.shape, state.dtype)
 
 
@@ -106,7 +107,7 @@ def test_the_replay_for_a_gpu_gives_the_members_of_the_cpu(loop, monkeypatch):
         return perturb_settled(transport, Members(STARTS), draws, 0.1).state, transport
 
     expected, on_cpu = work()
-    for module in ("geometry.maps", "geometry.folds", "geometry.pullback", "ensemble.stepping"):
+    for module in ("geometry.maps", "geometry.folds", "geometry.pullback", "ensemble.time_loop"):
         monkeypatch.setattr(f"learn_lu.{module}.can_peek", lambda tensor: False)
     actual, deferred = work()
     assert deferred.folds.planned > 1

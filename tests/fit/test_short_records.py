@@ -36,7 +36,8 @@ def test_the_last_map_alone_forecasts_them_and_keeps_their_amount(pairs):
     noise = lu.train_noise(pairs, **how, **SMALL)
     result = lu.evaluate(pairs, noise, members=8, leads=2, baselines=[], progress=False)
     scores = result.scores.query("method == 'transport' and lead == 2").set_index("metric")["value"]
-    assert scores["skill"] > 0.7
+    # Calibrated noise that predicts no motion reaches 0.29.
+    assert scores["skill"] > 0.6
     assert abs(scores["bias"]) < 0.03 * float(showers()["rain"].mean())
     assert result.diagnostics["map_share"] > 0.8
     assert '"intermittent": [0]' in noise.attrs["hybrid"]

@@ -119,6 +119,8 @@ def test_maps_on_the_sphere_with_land_make_no_wait(grid_of, scales):
     noise = rich_noise(grid)
     if scales:
         noise = hybrid_noise(grid, model, state[:1], squarings=1, scales=scales, cut=True)
+        parts = {"last_map_weight": grid.table(0.5), "intermittent": (1,)}
+        noise = replace(noise, hybrid=replace(noise.hybrid, **parts))
 
     def two_intervals(state):
         transport = Transport(replace(noise, non_negative=(0, 1)).like(state), model)

@@ -33,7 +33,7 @@ def test_another_grid_is_refused_by_name():
 
 def test_a_newer_format_and_a_truncated_noise_are_refused():
     weather(1).to_netcdf("new.nc")
-    load("noise.nc").assign_attrs(format_version=3).to_netcdf("newer.nc")
+    load("noise.nc").assign_attrs(format_version=4).to_netcdf("newer.nc")
     assert "Upgrade" in refusal(f"{APPLY} noise.path=newer.nc")
     Path("cut.nc").write_bytes(Path("noise.nc").read_bytes()[:3000])
     assert "truncated" in refusal(f"{APPLY} noise.path=cut.nc")

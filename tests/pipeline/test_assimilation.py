@@ -14,7 +14,7 @@ FILTER = (
 def test_inflations_are_compared_and_only_transport_conserves():
     printed = learn(FILTER, report=True).printed
     history = load("out/assimilation.nc")
-    assert history.attrs["format_version"] == 2
+    assert history.attrs["format_version"] == 3
     change = history["invariant_change"].max("cycle")
     assert set(change["invariant"].values) == {"mass", "energy", "momentum_x", "momentum_y"}
     assert (

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from learn_lu.fit import processes
+from learn_lu.fit.descent import processes
 from tests.pipeline import two_processes
 from tests.pipeline.runs import STAGES, Outcome, learn, load, refusal, weather
 

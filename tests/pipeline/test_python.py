@@ -11,7 +11,7 @@ import xarray as xr
 import learn_lu as lu
 from learn_lu import cli
 from learn_lu.api import defaults
-from learn_lu.fit.training import NoiseOptions
+from learn_lu.fit.options import NoiseOptions
 from learn_lu.formats.scores_file import read_scores
 from learn_lu.steps.settings import Data, Ensemble, Split
 from tests.api import worlds

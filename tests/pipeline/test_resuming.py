@@ -80,7 +80,7 @@ def test_two_runs_cannot_share_an_output(data):
 
 def test_a_folder_from_a_newer_version_is_refused(finished):
     record = finished / ".learn-lu/fit.json"
-    record.write_text(record.read_text().replace('"format_version": 2', '"format_version": 3'))
+    record.write_text(record.read_text().replace('"format_version": 3', '"format_version": 4'))
     assert "Upgrade" in refusal(DATA)
 
 

@@ -49,7 +49,7 @@ def test_the_files_have_their_promised_layout(smoke):
 
 def test_every_store_and_netcdf_file_states_its_format(smoke):
     files = [*smoke[0].rglob("*.zarr"), *smoke[0].rglob("*.nc")]
-    assert [load(file).attrs["format_version"] for file in files] == [2] * 10
+    assert [load(file).attrs["format_version"] for file in files] == [3] * 10
 
 
 def test_transport_keeps_the_invariants_and_additive_noise_does_not(smoke):

@@ -85,6 +85,7 @@ def test_the_examples_in_its_docs_run_unchanged(release, unpack, page, monkeypat
     write_stand_ins(load("data.nc"))
     Path("runs").mkdir()
     shutil.move("run", "runs/era5")
+    shutil.copy("runs/era5/noise.nc", "noise.nc")
     fake_cdsapi(monkeypatch, load("data.nc"))
     names = {"__name__": "__main__"}
     for block in re.findall(r"^```python\n(.*?)^```", examples.read_text(), re.M | re.S):

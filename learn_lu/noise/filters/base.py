@@ -77,7 +77,3 @@ class Filter(ABC):
     def mapped(self, change: Callable[[Tensor, Table], Tensor]) -> Self:
         changed = {key: change(x, self.TABLES[key]) for key, x in self.tensors().items()}
         return replace(self, **changed)
-
-    def widened(self, factor: float) -> Self:
-        """The same filter for increments that are meant to be `factor` times as large."""
-        return self

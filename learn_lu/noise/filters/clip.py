@@ -1,7 +1,7 @@
 """A bound on each cell's change, which noises of format version 2 may hold. Training fits none."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -25,6 +25,3 @@ class Clip(Filter):
         limit = step.layers.grid.broadcast(step.fraction * self.limit)
         change = increment.shift + increment.remainder
         return increment.plus(change.clamp(-limit, limit) - change)
-
-    def widened(self, factor: float) -> Self:
-        return replace(self, limit=factor * self.limit)

@@ -116,6 +116,18 @@ class Benchmark:
         alike = {name: judge.similarity(states) for name, states in runs.items()}
         return pd.DataFrame.from_dict(alike, "index", columns=["distributions", "spectra"])
 
+    def budget_knock_out(self, path: Path) -> pd.DataFrame:
+        """Similarities to the years before the test, with the noise's filter and without it."""
+        noise, earlier = lu.load_noise(path), np.concatenate(periods(self.data)[:2])
+        judge = Judge(self.case, earlier, np.load(self.folder / f"{self.case}_none_climate.npy"))
+        bare = noise.assign(remainder_kept=xr.ones_like(noise["remainder_kept"]))
+        first, alike = self.data.sel(time=FIRST_DAYS[0]), {}
+        for name, own in {"with the budget": noise, "without": bare}.items():
+            leads = range(2 * YEAR, 7 * YEAR + 1, EVERY)
+            run = lu.run_ensemble(self.model, first, own, members=1, leads=leads, seed=1)
+            alike[name] = judge.similarity(run["q"].squeeze().transpose("lead", ...).values)
+        return pd.DataFrame.from_dict(alike, "index", columns=["distributions", "spectra"])
+
     @cached_property
     def _constants(self) -> dict[str, Any]:
         return closures.tuned(self.closures, self.case, self.ocean, self.data, self.folder)
@@ -135,6 +147,7 @@ def main() -> None:
     parser.add_argument("--trained-on", choices=CASES, help="by default the case itself")
     parser.add_argument("--closures", nargs="*", choices=closures.CLOSURES, default=[])
     parser.add_argument("--baselines", nargs="*", default=[])
+    parser.add_argument("--knock-out", action="store_true", help="also run without the budget")
     parser.add_argument("--folder", type=Path, default=Path("runs/quasi_geostrophic"))
     given = parser.parse_args()
     benchmark = source = Benchmark(given.case, given.folder, given.closures)
@@ -146,6 +159,8 @@ def main() -> None:
     drifts = scores.query("metric == 'invariant_drift'").groupby("method")["value"].max()
     print("The largest change of a layer's total:", drifts.to_dict(), flush=True)
     print(benchmark.climates(source.noise()).round(3))
+    if given.knock_out:
+        print(benchmark.budget_knock_out(source.noise()).round(3))
 
 
 if __name__ == "__main__":
