@@ -139,7 +139,7 @@ def test_maps_that_only_mimic_the_errors_are_left_small():
     options = replace(OPTIONS, network=replace(OPTIONS.network, scales=1))
     perturbation = learnt(F + errors, maps, options)[0]
     moved, remainder = parts(perturbation, normal(PAIRS, perturbation.noise.size, seed=2))
-    assert moved.var() < 0.1 * remainder.var()
+    assert moved.var() < 0.02 * remainder.var()
 
 
 def test_the_stored_score_is_that_of_the_noise_before_a_refit_which_then_learns_from_both():
