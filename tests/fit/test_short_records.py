@@ -40,6 +40,11 @@ def test_the_last_map_alone_forecasts_them_and_keeps_their_amount(pairs):
     assert scores["skill"] > 0.6
     assert abs(scores["bias"]) < 0.03 * float(showers()["rain"].mean())
     assert result.diagnostics["map_share"] > 0.8
+    # By the test period the wind has turned to the west, so features come from the east.
+    assert result.diagnostics["state_drift"].sel(component="x").mean() > 1
+    drift, variance = result.plot_transport().axes[:2]
+    assert (drift.collections[0].U < 0).all()
+    assert len(variance.collections[0].get_offsets()) > 100
     assert '"intermittent": [0]' in noise.attrs["hybrid"]
 
 
