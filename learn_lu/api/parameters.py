@@ -63,8 +63,11 @@ def transport_parameters(
     last_error = last_perturbation(given) if last_error is None else last_error
     parts, vectors = list(known.parts(before, last_error, device)), known.layers(of_vectors=True)
 
+    inputs = [(part.transport, _inputs(part)) for part in parts]
+
     def maps(row: int) -> Iterator[Tensor]:
-        levels = (sampled_maps(part.transport, _inputs(part, row), *how) for part in parts)
+        chosen = torch.tensor([row], device=parts[0].state.device)
+        levels = (sampled_maps(transport, own.rows(chosen), *how) for transport, own in inputs)
         return map(vectors.join, zip(*levels, strict=True))
 
     rows = [
@@ -82,9 +85,8 @@ def transport_parameters(
     return result.assign_coords(labels)
 
 
-def _inputs(part: Part, row: int) -> Inputs:
+def _inputs(part: Part) -> Inputs:
     state, interval = part.cycle.removed(part.state), part.transport.noise.interval
     before = state if part.before is None else part.cycle.removed(part.before, -interval)
     error = torch.zeros_like(state) if part.last_error is None else part.last_error
-    given = Inputs(state, state - before, error, part.cycle.clock)
-    return given.rows(torch.tensor([row], device=state.device))
+    return Inputs(state, state - before, error, part.cycle.clock)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from learn_lu.assimilation.inflations import Inflation
 from learn_lu.assimilation.letkf import Stations, analyse
+from learn_lu.ensemble.proposal import centred
 from learn_lu.ensemble.time_loop import Forecaster, Members
 from learn_lu.errors import BlowUp, locating_errors
 from learn_lu.fit.hindcasts import spread_penalty
@@ -27,8 +28,7 @@ class CentredDraws(GaussianDraws):
     """Each group's numbers less their mean, which leaves their sample variance as it is."""
 
     def draw(self, size: int, like: Tensor, *, tabulated: bool = False) -> Tensor:
-        groups = super().draw(size, like, tabulated=tabulated).unflatten(0, (-1, self.members))
-        return (groups - groups.mean(1, keepdim=True)).flatten(0, 1)
+        return centred(super().draw(size, like, tabulated=tabulated), self.members)
 
 
 @dataclass(frozen=True)

@@ -37,10 +37,13 @@ def warm_start(problem: Problem) -> Fit:
         _warn_of_exact_fields(problem)
     if options.is_hybrid:
         return _hybrid(problem)
-    if _wants_swept(problem):
+    if swept := _wants_swept(problem):
         increments = [series.map(lambda _, d: to_swept(d, grid)) for series in increments]
     fit = _moments(problem, *increments)
-    return _flow(fit.noise, problem, increments) if options.flow_dependent else fit
+    noise = replace(fit.noise, swept=swept, non_negative=_never_negative(problem))
+    return (
+        _flow(noise, problem, increments) if options.flow_dependent else replace(fit, noise=noise)
+    )
 
 
 def sppt_start(problem: Problem) -> Fit:
@@ -59,7 +62,7 @@ def sppt_start(problem: Problem) -> Fit:
 
 def _moments(problem: Problem, training: Series, validation: Series) -> Fit:
     options = problem.options
-    fit = fit_moments(
+    return fit_moments(
         training,
         validation,
         problem.forecaster.grid,
@@ -70,8 +73,6 @@ def _moments(problem: Problem, training: Series, validation: Series) -> Fit:
         memory=options.memory,
         vector=problem.is_displacement,
     )
-    noise = replace(fit.noise, swept=_wants_swept(problem), non_negative=_never_negative(problem))
-    return replace(fit, noise=noise)
 
 
 def _flow(first: Noise, problem: Problem, increments: Sequence[Series]) -> Fit:
@@ -213,6 +214,6 @@ def _warn_of_exact_fields(problem: Problem) -> None:
 def _wants_swept(problem: Problem) -> bool:
     """Only volumes feel the difference, and plain modes stay displacements for export."""
     options, forecaster = problem.options, problem.forecaster
-    free = options.preset is None and not options.incompressible and not options.is_hybrid
+    free = options.preset is None and not options.incompressible
     volumes = any(field.kind.weight for field in forecaster.model.schema(forecaster.grid).fields)
     return problem.is_displacement and free and volumes and (options.tail or options.flow_dependent)
